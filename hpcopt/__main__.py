@@ -1,0 +1,6 @@
+"""python -m hpcopt, the same as the hpcopt command"""
+
+from hpcopt.cli.dispatch import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Join files into one HDF5 store, which any number of ranks loads quickly. Memory stays bounded.
+
+hpcopt convert part-1.svm.gz part-2.svm.gz data.h5
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections import deque
+
+from hpcopt.cli.options import Parser
+from hpcopt.cli.paths import check_paths
+from hpcopt.data.options import LabelRule
+from hpcopt.data.output import replacing
+from hpcopt.data.reading import name_of, read_rounds
+from hpcopt.data.store_writer import write_store
+from hpcopt.errors import InputError
+from hpcopt.models.files import is_hdf5_name
+from hpcopt.parallel.threads import Team
+
+
+def add_options(parser: Parser) -> None:
+    parser.usage = "%(prog)s [options] INPUT... OUTPUT.h5"
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", help="files or folders of parts")
+    parser.add_argument("output", metavar="OUTPUT.h5", help="the store to write")
+
+
+def run(options: argparse.Namespace, team: Team) -> None:
+    comm = team.comm
+    if not is_hdf5_name(options.output):
+        raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
+    check_paths(comm, options.inputs, [options.output], writes_data=True)
+    blocks = (
+        block
+        for turn in read_rounds(options.inputs, team, LabelRule.REQUIRED)
+        for share in comm.in_rank_order(turn)
+        for block in share
+    )
+    if not comm.is_root:
+        deque(blocks, maxlen=0)  # Parse, and hand the rows to the root.
+    else:
+        with replacing(options.output) as file:
+            shape = write_store(file, blocks, name_of(options.inputs))
+        if not options.quiet:
+            print(f"{options.output}: {shape}")

@@ -1,0 +1,68 @@
+"""Write a synthetic data set. A scale and a seed fix it exactly.
+
+text     400,000 x 47,236 tf-idf rows, like rcv1
+clicks   1,000,000 x 3,000,000 binary rows with rare positives, like kdda and Criteo
+dense    50,000 x 2,000 correlated columns, like epsilon
+ratings  70,000 users x 10,000 items, like MovieLens 10M, as CSV
+"""
+
+from __future__ import annotations
+
+import argparse
+from typing import IO
+
+import numpy as np
+
+from hpcopt.cli.options import Parser, count, positive
+from hpcopt.cli.paths import check_paths
+from hpcopt.data.arrays import matrix_blocks
+from hpcopt.data.libsvm import write_libsvm
+from hpcopt.data.output import replacing
+from hpcopt.data.shape import Shape
+from hpcopt.data.store_writer import write_store
+from hpcopt.errors import InputError
+from hpcopt.models.files import is_hdf5_name
+from hpcopt.parallel.threads import Team
+
+_SMALLEST_SCALE = 1e-4  # Every workload still has a few rows.
+
+
+def add_options(parser: Parser) -> None:
+    parser.add_argument("name", choices=["text", "clicks", "dense", "ratings"])
+    parser.add_argument("output", metavar="OUTPUT", help="a store if it ends in .h5, else text")
+    parser.add_argument("--scale", type=positive, default=1.0, metavar="S", help="times the rows")
+    parser.add_argument("--seed", type=count, default=0, metavar="N", help="default: 0")
+
+
+def run(options: argparse.Namespace, team: Team) -> None:
+    if options.scale < _SMALLEST_SCALE:
+        raise InputError(
+            f"--scale {options.scale:g} leaves no rows. Give {_SMALLEST_SCALE} or more."
+        )
+    if options.name == "ratings" and is_hdf5_name(options.output):
+        raise InputError(
+            f"{options.output}: ratings are written as CSV. Give a name such as r.csv."
+        )
+    check_paths(team.comm, [], [options.output], writes_data=True)
+    if team.comm.is_root:  # The data is one stream of random numbers, so one rank draws it all.
+        with replacing(options.output) as file:
+            described = _write(options, file)
+        if not options.quiet:
+            print(f"{options.output}: {described}")
+
+
+def _write(options: argparse.Namespace, file: IO[bytes]) -> str:
+    from hpcopt.data import workloads
+
+    if options.name == "ratings":
+        ratings = workloads.ratings(options.scale, options.seed)
+        table = np.column_stack([ratings.row, ratings.col, ratings.data])
+        np.savetxt(file, table, "%d,%d,%g", header="user,item,rating", comments="")
+        return f"{ratings.nnz:,} ratings"
+    matrix, labels = getattr(workloads, options.name)(options.scale, options.seed)
+    blocks = matrix_blocks(matrix, labels, first_id=1)
+    if is_hdf5_name(options.output):
+        write_store(file, blocks, options.name)
+    else:
+        write_libsvm(file, blocks)
+    return str(sum(map(Shape.of, blocks), Shape()))

@@ -1,0 +1,59 @@
+"""The option parser, and the types of options' values."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+from hpcopt.errors import InputError
+from hpcopt.parallel.launch import speaks_for_the_job
+
+N = TypeVar("N", int, float)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, name: str, description: str | None) -> None:
+        super().__init__(
+            name,
+            description=description,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+
+    def add_common_options(self) -> None:
+        group = self.add_argument_group("running")
+        group.add_argument(
+            "--threads",
+            type=at_least_one,
+            metavar="N",
+            help="threads in each rank (default: the host's cores, shared among its ranks)",
+        )
+        group.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+    def print_help(self, file: Any = None) -> None:
+        if speaks_for_the_job():
+            super().print_help(file)
+
+
+def _number(kind: type[N], allowed: Callable[[N], bool], wanted: str) -> Callable[[str], N]:
+    def parse(text: str) -> N:
+        try:
+            if math.isfinite(value := kind(text)) and allowed(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return parse
+
+
+positive = _number(float, lambda x: x > 0, "a number above 0")
+not_negative = _number(float, lambda x: x >= 0, "a number from 0 up")
+fraction = _number(float, lambda x: 0 < x < 1, "a number between 0 and 1")
+count = _number(int, lambda x: x >= 0, "a whole number from 0 up")
+at_least_one = _number(int, lambda x: x >= 1, "a whole number from 1 up")

@@ -1,0 +1,43 @@
+"""Checking a command's output paths before it starts work."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+
+from hpcopt.data import hdf5
+from hpcopt.data.output import check_outputs
+from hpcopt.data.reading import find_files
+from hpcopt.data.store import STORE
+from hpcopt.data.streams import TextStream
+from hpcopt.errors import InputError
+from hpcopt.parallel.communicator import Communicator
+
+
+def check_paths(
+    comm: Communicator,
+    inputs: Sequence[str | None],
+    outputs: Sequence[str | None],
+    writes_data: bool = False,
+) -> None:
+    files = find_files([source for source in inputs if source], comm)
+    with comm.together():
+        if comm.is_root:
+            check_outputs(outputs, files)
+            for path in () if writes_data else filter(None, outputs):
+                if os.path.isfile(path) and _holds_data(path):
+                    raise InputError(
+                        f"{path}: holds data, and this command would overwrite it. "
+                        "Check the order of the arguments, or remove the file first."
+                    )
+
+
+def _holds_data(path: str) -> bool:
+    try:
+        if hdf5.is_hdf5(path):
+            with hdf5.reading(path, STORE):
+                return True
+        return bool(re.search(rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]", TextStream(path).head[:4096]))
+    except InputError:
+        return False

@@ -1,0 +1,60 @@
+"""What a command says at its end, to a person and as JSON."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hpcopt.data.output import replacing
+from hpcopt.solvers.stopping import StopReason
+
+_ENDINGS = {
+    StopReason.GAP: "converged",
+    StopReason.TOL: "converged: the gradient norm reached its tolerance",
+    StopReason.MAX_ITER: "stopped short at the limit on iterations; raise --max-iter to go on",
+    StopReason.MAX_TIME: "stopped short at the limit on time; raise --max-time to go on",
+    StopReason.ROUNDING: "stopped short: rounding hides any further progress; "
+    "try --solver newton, a looser --gap, or features of like scale",
+}
+
+
+def ending(reason: StopReason, gap_bound: float | None) -> str:
+    if gap_bound is None:
+        return f"{_ENDINGS[reason]} (no proof of how near the optimum)"
+    return f"{_ENDINGS[reason]} (proved within {gap_bound:.1e} of the optimum, relatively)"
+
+
+def describe_metrics(metrics: Mapping[str, Any]) -> str:
+    if "rmse" in metrics:
+        return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
+    parts = [f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"]
+    names = {"log_loss": "log loss", "auroc": "AUROC", "auprc": "AUPRC"}
+    parts += [
+        f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
+    ]
+    return ", ".join(parts)
+
+
+def print_table(rows: Mapping[str, str]) -> None:
+    print("\n".join(f"{name:11}{text}" for name, text in rows.items()), flush=True)
+
+
+def write_json(path: str, summary: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(summary, indent=2).encode() + b"\n")
+
+
+def counted(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{plural * (number != 1)}"
+
+
+def peak_rss_bytes() -> int:
+    with suppress(OSError, IndexError):  # Unlike getrusage, this does not count a parent's peak.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

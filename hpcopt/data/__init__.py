@@ -1,0 +1,1 @@
+"""From files to partitions: readers, the HDF5 store, and the layouts that kernels work on."""

@@ -1,0 +1,128 @@
+"""Which columns are in use, where each lies in a rank's matrix, and which rank owns it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hpcopt.data.rows import Rows, Sparse
+from hpcopt.kernels import packing
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Team, Threads
+
+# Up to this width a vector fits in L2 and an Allreduce of all of it is the cheapest round.
+NARROW = 1 << 17
+_SMALL_TABLE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Routes:
+    """How a sharded vector meets the ranks' matrices."""
+
+    segments: list[slice]  # the local columns that each rank owns
+    lent: list[np.ndarray]  # the places in this rank's shard that each other rank touches
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of this rank's matrix. Without routes they are all the columns in use."""
+
+    ids: np.ndarray
+    width: int  # in use on any rank
+    routes: Routes | None = None
+
+
+class ColumnIndex:
+    """Finds feature ids in `ids`, in memory that follows their number and not their size."""
+
+    def __init__(self, ids: np.ndarray) -> None:
+        self.missing = ids.size  # the place given to an id that is not there
+        highest = int(ids.max(initial=0))
+        places = np.arange(ids.size + 1, dtype=np.uint32)
+        self.table = None
+        if highest < _SMALL_TABLE + 16 * ids.size:
+            self.table = np.full(highest + 2, self.missing, np.uint32)
+            self.table[ids] = places[:-1]
+        else:
+            self.order = np.append(np.argsort(ids).astype(np.uint32), places[-1:])
+            self.ordered = ids[self.order[:-1]]
+            self.shift = highest.bit_length() - ids.size.bit_length()
+            edges = np.arange((highest >> self.shift) + 2) << self.shift
+            self.buckets = np.searchsorted(self.ordered, edges)
+
+    def find(self, indices: np.ndarray, dtype: type = np.uint32) -> np.ndarray:
+        places: np.ndarray = np.empty(indices.size, dtype)
+        if self.table is not None:
+            packing.look_up(self.table, indices, places)
+        else:
+            ranks = np.empty(indices.size, np.uint32)
+            packing.search(self.ordered, self.buckets, self.shift, indices, ranks)
+            packing.look_up(self.order, ranks, places)
+        return places
+
+
+def plan_columns(blocks: Sequence[Rows], team: Team, shard: bool = True) -> Columns:
+    """Narrow models are replicated. Wide ones are sharded, each column at a rank that touches it.
+
+    A rank then never stores, sends or computes on a column that it does not touch.
+    """
+    comm = team.comm
+    ids = _ids_in_use(blocks, team.threads)
+    if comm.size == 1:
+        return Columns(ids, ids.size)
+
+    # Each rank keeps the books for one range of ids, so that none needs to see them all.
+    touched = comm.deal(np.split(ids, comm.cut_by_range(ids)))
+    in_range = _distinct(np.concatenate(touched))
+    width = int(comm.total(in_range.size)[0])
+    if width <= NARROW or not shard:
+        return Columns(comm.concatenate(in_range), width)
+    owners = np.concatenate(comm.deal(_elect_owners(touched, in_range, comm)))
+    ids = ids[np.argsort(owners, kind="stable")]
+    ends = np.cumsum(np.bincount(owners, minlength=comm.size)).tolist()
+    segments = [slice(start, stop) for start, stop in pairwise([0, *ends])]
+    wanted = comm.deal([ids[segment] for segment in segments])
+    own = ColumnIndex(wanted[comm.rank])
+    wanted[comm.rank] = ids[:0]
+    return Columns(ids, width, Routes(segments, [own.find(theirs) for theirs in wanted]))
+
+
+def _elect_owners(
+    touched: list[np.ndarray], in_range: np.ndarray, comm: Communicator
+) -> list[np.ndarray]:
+    """For each rank's ids, their owners: by lot among the ranks that touch them."""
+    index, lots = ColumnIndex(in_range), np.random.default_rng(comm.rank)
+    places = [index.find(ids).astype(np.intp) for ids in touched]
+    best = np.zeros(in_range.size, np.int64)
+    for rank, theirs in enumerate(places):
+        best[theirs] = np.maximum(
+            best[theirs], lots.integers(1 << 30, size=theirs.size) << 32 | rank
+        )
+    owners = (best & 0xFFFFFFFF).astype(np.min_scalar_type(comm.size))
+    return [owners[theirs] for theirs in places]
+
+
+def _ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
+    spans = {block.ids for block in blocks if not isinstance(block.features, Sparse)}
+    lists = [np.arange(span.start, span.stop, dtype=np.uint32) for span in spans]
+    lists += [block.features.indices for block in blocks if isinstance(block.features, Sparse)]
+    highest = max((block.ids.stop for block in blocks), default=0)
+    if highest > _SMALL_TABLE + 4 * sum(indices.size for indices in lists):
+        return _distinct(np.concatenate(threads.map(_distinct, lists)))
+
+    def mark(share: list[np.ndarray]) -> np.ndarray:
+        seen = np.zeros(highest, bool)
+        for indices in share:
+            packing.mark(indices, seen)
+        return seen
+
+    marks = threads.map(mark, [lists[k :: threads.count] for k in range(threads.count)])
+    return np.flatnonzero(np.logical_or.reduce(marks)).astype(np.uint32)
+
+
+def _distinct(ids: np.ndarray) -> np.ndarray:
+    ordered = np.sort(ids)  # Many times faster than the hash table behind np.unique.
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

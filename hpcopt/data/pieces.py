@@ -1,0 +1,100 @@
+"""Dealing the lines of a text file to the ranks, in rounds of bounded size.
+
+In each round every rank gets the next run of whole lines, in rank order.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Iterator
+
+from hpcopt.data.streams import TextStream
+from hpcopt.errors import InputError
+from hpcopt.parallel.threads import Team
+
+MAX_LINE_BYTES = 128 << 20
+_PIECE_BYTES = 8 << 20  # for one thread in one round
+_MAX_SLAB_BYTES = 64 << 20  # for all ranks, when one rank must unpack the text for them
+
+
+def deal_lines(path: str, stream: TextStream | None, team: Team) -> Iterator[list[bytes]]:
+    """Yield one piece of text for each thread. Only the root passes the open `stream`.
+
+    A piece is empty or ends with a newline, unless its last line is too long and was cut.
+    """
+    if team.comm.broadcast(stream and stream.is_plain):
+        return _seek_lines(path, team)
+    return _scatter_lines(stream, team)
+
+
+def _seek_lines(path: str, team: Team) -> Iterator[list[bytes]]:
+    comm, threads = team
+    size = comm.broadcast(os.path.getsize(path) if comm.is_root else 0)
+    per_round = comm.size * threads.count
+    pieces = per_round * math.ceil(size / (per_round * _PIECE_BYTES))
+
+    def read(piece: int) -> bytes:
+        return _lines_that_start_in(path, size * piece // pieces, size * (piece + 1) // pieces)
+
+    for first in range(comm.rank * threads.count, pieces, per_round):
+        with comm.together():
+            texts = threads.map(read, range(first, first + threads.count))
+        yield texts
+
+
+def _lines_that_start_in(path: str, start: int, stop: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            if start > 0:
+                file.seek(start - 1)
+                file.readline(stop - start + 1)
+            first = file.tell()
+            if first >= stop:
+                return b""
+            file.seek(stop - 1)
+            overhang = len(file.readline(MAX_LINE_BYTES))
+            file.seek(first)
+            text = file.read(stop - 1 + overhang - first)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Every rank must see the file.") from None
+    return text if overhang == MAX_LINE_BYTES else _terminated(text)
+
+
+def _scatter_lines(stream: TextStream | None, team: Team) -> Iterator[list[bytes]]:
+    comm, threads = team
+    size = min(comm.size * threads.count * _PIECE_BYTES, _MAX_SLAB_BYTES)
+    slabs = _slabs(stream.chunks if stream else iter(()), size)
+    while True:
+        with comm.together():
+            slab = next(slabs, b"")
+        if not comm.broadcast(bool(slab)):
+            return
+        mine = comm.scatter(_split(slab, comm.size) if comm.is_root else None)
+        yield _split(mine, threads.count)
+
+
+def _slabs(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    waiting, whole_lines = bytearray(), 0
+    for chunk in chunks:
+        if b"\n" in chunk:
+            whole_lines = len(waiting) + chunk.rindex(b"\n") + 1
+        waiting += chunk
+        if len(waiting) - whole_lines > MAX_LINE_BYTES:
+            yield bytes(waiting)
+            return
+        if whole_lines >= size:
+            yield bytes(memoryview(waiting)[:whole_lines])
+            del waiting[:whole_lines]
+            whole_lines = 0
+    yield _terminated(bytes(waiting))
+
+
+def _split(text: bytes, parts: int) -> list[bytes]:
+    cuts = [text.find(b"\n", len(text) * k // parts) + 1 or len(text) for k in range(1, parts)]
+    return [text[start:stop] for start, stop in itertools.pairwise([0, *cuts, len(text)])]
+
+
+def _terminated(text: bytes) -> bytes:
+    return text + b"\n" if text and not text.endswith(b"\n") else text

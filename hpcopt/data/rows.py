@@ -1,0 +1,161 @@
+"""A block of rows as readers give it: columns still carry the file's own feature ids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+MAX_FEATURE_ID = 2**32 - 1
+# Small enough to stay in L3 between two kernels, large enough to hide the cost of calling them.
+BLOCK_ENTRIES = 1 << 19
+ROW_COST = 4  # A row's loss takes about as long as this many entries.
+
+
+class BadRow(Exception):
+    """A fault that a reader must still place in its file."""
+
+    def __init__(self, row: int | np.integer, cause: str) -> None:
+        super().__init__(cause)
+        self.row = int(row)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """CSR with unsigned offsets from 0, no index twice in a row, and no values if all are 1."""
+
+    offsets: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray | None
+
+    @staticmethod
+    def checked(offsets: np.ndarray, indices: np.ndarray, values: np.ndarray | None) -> Sparse:
+        """Sort each row, drop zeros, and refuse repeated indices and values that are not finite."""
+
+        def row_of(entry: np.intp) -> int:
+            return int(np.searchsorted(offsets, entry, "right")) - 1
+
+        inside_row = np.ones(indices.size + 1, bool)
+        inside_row[offsets] = False
+        inside_row = inside_row[1:-1]
+        if (inside_row & (indices[1:] <= indices[:-1])).any():
+            rows = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
+            order = np.argsort(rows << 32 | indices)
+            indices, values = indices[order], None if values is None else values[order]
+            for entry in np.flatnonzero(inside_row & (indices[1:] == indices[:-1])):
+                cause = f"index {indices[entry]} appears twice. Each may appear once in a row."
+                raise BadRow(row_of(entry), cause)
+        if values is not None:
+            for entry in np.flatnonzero(~np.isfinite(values)):
+                cause = f"feature {indices[entry]} is {values[entry]}. Values must be finite."
+                raise BadRow(row_of(entry), cause)
+            kept = values != 0
+            if not kept.all():
+                offsets = offsets - np.searchsorted(np.flatnonzero(~kept), offsets)
+                indices, values = indices[kept], values[kept]
+            if (values == 1).all():
+                values = None
+        return Sparse(offsets.astype(np.uint32), indices, values)
+
+    @staticmethod
+    def from_dense(array: np.ndarray, first_id: int) -> Sparse:
+        kept = array != 0
+        offsets = np.concatenate([[0], np.cumsum(np.count_nonzero(kept, axis=1))])
+        ids = np.arange(first_id, first_id + array.shape[1], dtype=np.uint32)
+        return Sparse.checked(offsets, np.broadcast_to(ids, array.shape)[kept], array[kept])
+
+    @staticmethod
+    def stack(parts: Sequence[Sparse]) -> Sparse:
+        if len(parts) == 1:
+            return parts[0]
+        lengths = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
+        binary = all(part.values is None for part in parts)
+        return Sparse(
+            np.cumsum(lengths).astype(np.uint32),
+            np.concatenate([part.indices for part in parts]),
+            None if binary else np.concatenate([part.all_values() for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return self.offsets.size - 1
+
+    def __getitem__(self, rows: slice) -> Sparse:
+        start, stop, _ = rows.indices(len(self))
+        entries = slice(self.offsets[start], self.offsets[stop])
+        values = None if self.values is None else self.values[entries]
+        return Sparse(self.offsets[start : stop + 1] - entries.start, self.indices[entries], values)
+
+    def where(self, chosen: np.ndarray) -> Sparse:
+        lengths = np.diff(self.offsets)
+        entries = np.repeat(chosen, lengths)
+        offsets = np.concatenate([[0], np.cumsum(lengths[chosen], dtype=np.int64)]).astype(
+            np.uint32
+        )
+        values = None if self.values is None else self.values[entries]
+        return Sparse(offsets, self.indices[entries], values)
+
+    def all_values(self) -> np.ndarray:
+        return np.ones(self.indices.size) if self.values is None else self.values
+
+
+@dataclass(frozen=True)
+class Rows:
+    features: Sparse | np.ndarray  # A dense array's columns are `ids`.
+    ids: range  # From the lowest feature id to the highest, explicit zeros included.
+    nonzeros: int
+    labels: np.ndarray  # float64 with NaN for "none", or str objects if any label is a word.
+    weights: np.ndarray | None = None
+
+    @staticmethod
+    def of(
+        features: Sparse | np.ndarray,
+        ids: range,
+        labels: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> Rows:
+        if isinstance(features, Sparse):
+            return Rows(features, ids, features.indices.size, labels, weights)
+        return Rows(features, ids, int(np.count_nonzero(features != 0)), labels, weights)
+
+    def __len__(self) -> int:
+        return self.labels.size
+
+    def __getitem__(self, rows: slice) -> Rows:
+        weights = None if self.weights is None else self.weights[rows]
+        return Rows.of(self.features[rows], self.ids, self.labels[rows], weights)
+
+    def where(self, chosen: np.ndarray) -> Rows:
+        is_sparse = isinstance(self.features, Sparse)
+        features = self.sparse().where(chosen) if is_sparse else self.features[chosen]  # type: ignore[index]
+        weights = None if self.weights is None else self.weights[chosen]
+        return Rows.of(features, self.ids, self.labels[chosen], weights)
+
+    def work(self) -> np.ndarray:
+        """The cost of a pass up to each row, in entries."""
+        if isinstance(self.features, Sparse):
+            return self.features.offsets + ROW_COST * np.arange(len(self) + 1)
+        return (len(self.ids) + ROW_COST) * np.arange(len(self) + 1)
+
+    def sparse(self) -> Sparse:
+        if isinstance(self.features, Sparse):
+            return self.features
+        return Sparse.from_dense(self.features, self.ids.start)
+
+
+def check_dense(array: np.ndarray, first_id: int) -> np.ndarray:
+    array = np.ascontiguousarray(array, np.float64)
+    finite = np.isfinite(array)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        cause = f"feature {column + first_id} is {array[row, column]}. Values must be finite."
+        raise BadRow(int(row), cause)
+    return array
+
+
+def row_blocks(offsets: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Cut the rows of these CSR offsets into runs of about BLOCK_ENTRIES entries."""
+    work = offsets - offsets[0] + ROW_COST * np.arange(offsets.size)
+    cuts = np.searchsorted(work, np.arange(0, work[-1], BLOCK_ENTRIES)).tolist()
+    return pairwise(sorted({*cuts, offsets.size - 1}))

@@ -1,0 +1,1 @@
+"""The one place that puts data, objective and solver together."""

@@ -1,0 +1,95 @@
+"""Fitting a linear model: data, partitions, objective, solver, model."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.data.columns import ColumnIndex
+from hpcopt.data.dataset import Dataset
+from hpcopt.data.partition import pack
+from hpcopt.errors import InputError
+from hpcopt.fitting import auto
+from hpcopt.fitting.problem import Labelling, Problem
+from hpcopt.kernels.jit import clock
+from hpcopt.models.linear import LinearModel
+from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.losses import LOSSES
+from hpcopt.objectives.partitions import Partitions
+from hpcopt.objectives.space import space_for
+from hpcopt.parallel.communicator import Counters
+from hpcopt.parallel.threads import Team
+from hpcopt.solvers.driver import Monitor, Progress, solve
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopReason, StopRules
+from hpcopt.solvers.table import SOLVERS
+
+log = logging.getLogger(__name__)
+
+
+class Fit(NamedTuple):
+    model: LinearModel
+    progress: Progress
+    reason: StopReason
+    settings: Settings  # with `auto` resolved
+
+
+def fit_linear(
+    data: Dataset,
+    team: Team,
+    problem: Problem,
+    labelling: Labelling,
+    settings: Settings,
+    rules: StopRules,
+    monitors: Sequence[Monitor] = (),
+    init: LinearModel | None = None,
+) -> Fit:
+    """Consumes the data's blocks. The clock and the counters start here, before any packing."""
+    start, shape = clock(), data.shape
+    team.comm.counters = Counters()
+    with np.errstate(over="ignore"):
+        packed = pack(data, team, labelling, auto.uses_float32(settings, shape))
+    space, columns = space_for(team, packed.columns), packed.columns
+    partitions = Partitions(packed.partitions, packed.count, space)
+    objective = LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, shape)
+    settings, reason = auto.resolve(settings, shape, space.width)
+    log.info("solver: %s%s", describe(settings), reason and f", chosen because {reason}")
+
+    own_ids = (
+        columns.ids[columns.routes.segments[team.comm.rank]] if columns.routes else columns.ids
+    )
+    w, cold_norm = space.zeros(), None
+    if init is not None:
+        if rules.tol is not None or problem.ridge == 0:
+            cold_norm = space.norm(objective.at(w).gradient)
+        sign = -1 if labelling.classes and init.labels == labelling.classes[::-1] else 1
+        w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(own_ids)]
+    try:
+        point, progress, stop = solve(
+            objective, w, settings, rules, lambda: clock() - start, monitors, cold_norm
+        )
+    except InputError as error:
+        raise InputError(f"{data.name}: {error}") from None
+
+    record = problem.as_settings() | asdict(settings) | asdict(rules)
+    record |= {"objective": progress.objective, "gap_bound": progress.gap_bound}
+    model = LinearModel(
+        problem.loss,
+        space.whole(own_ids),
+        space.whole(point.w)[None],
+        np.zeros(1),
+        labelling.classes,
+        shape.index_base,
+        shape.features,
+        record,
+    )
+    return Fit(model, progress, stop, settings)
+
+
+def describe(settings: Settings) -> str:
+    search = {"pels": " with PELS", "wolfe": " with a Wolfe search"}[settings.line_search]
+    return settings.solver + search * SOLVERS[settings.solver].line_search

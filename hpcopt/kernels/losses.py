@@ -1,0 +1,146 @@
+"""Pointwise losses over a block of rows, each row weighted by its cost.
+
+`*_derivatives` returns the summed loss and fills each row's slope and curvature with respect to
+its margin. `*_taylor` returns the Taylor coefficients in t of the summed loss at
+`margins + (step + t) * changes`.
+
+Numba vectorises exp and log only with Intel's SVML, so they are written out here as polynomials
+of full double precision.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpcopt.kernels.jit import helper, kernel
+
+Array = np.ndarray
+
+MAX_DEGREE = 6
+
+_LN2_HIGH = 0.6931471803691238  # Its low 21 bits are zero, so multiples of it are exact.
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
+_ATANH_SERIES = np.array([1 / k for k in range(33, 0, -2)])
+
+
+@helper
+def _exp_minus(a: float) -> float:
+    """exp(-a) for a >= 0. It is zero past 700, so no product with it turns subnormal and slow."""
+    shifted = a * -1.4426950408889634 + _ROUNDER
+    k = shifted - _ROUNDER
+    r = (-a - k * _LN2_HIGH) - k * _LN2_LOW
+    total = 0.0
+    for i in range(_EXP_SERIES.size):
+        total = total * r + _EXP_SERIES[i]
+    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return 0.0 if a > 700 else total * power
+
+
+@helper
+def _log1p(e: float) -> float:
+    """log(1 + e) for 0 <= e <= 1, as 2 atanh(e / (2 + e))."""
+    s = e / (2 + e)
+    total = 0.0
+    for i in range(_ATANH_SERIES.size):
+        total = total * (s * s) + _ATANH_SERIES[i]
+    return 2 * s * total
+
+
+@helper
+def _logistic(m: float) -> tuple[float, float, float]:
+    """log(1 + exp(-m)), p = 1 / (1 + exp(m)) and p (1 - p), none of them by cancellation."""
+    e = _exp_minus(abs(m))
+    large = 1 / (1 + e)
+    small = e * large
+    return _log1p(e) + (-m if m < 0 else 0.0), large if m < 0 else small, small * large
+
+
+@kernel
+def logistic_derivatives(
+    margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+) -> float:
+    total = 0.0
+    for i in range(margins.size):
+        loss, p, q = _logistic(targets[i] * margins[i])
+        total += costs[i] * loss
+        slopes[i] = -costs[i] * targets[i] * p
+        curvatures[i] = costs[i] * q
+    return total
+
+
+@kernel
+def logistic_taylor(
+    margins: Array, changes: Array, step: float, targets: Array, costs: Array
+) -> tuple[float, ...]:
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = 0.0
+    for i in range(margins.size):
+        loss, p, q = _logistic(targets[i] * (margins[i] + step * changes[i]))
+        u = -targets[i] * changes[i]
+        even = costs[i] * q * u * u
+        odd = even * u * (1 - 2 * p)
+        c0 += costs[i] * loss
+        c1 += costs[i] * p * u
+        c2 += even
+        c3 += odd
+        c4 += even * u * u * (1 - 6 * q)
+        c5 += odd * u * u * (1 - 12 * q)
+        c6 += even * u * u * u * u * (1 - 30 * q + 120 * q * q)
+    return c0, c1, c2 / 2, c3 / 6, c4 / 24, c5 / 120, c6 / 720
+
+
+@kernel
+def hinge_derivatives(
+    margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+) -> float:
+    total = 0.0
+    for i in range(margins.size):
+        shortfall = 1 - targets[i] * margins[i]
+        cost = costs[i] if shortfall > 0 else 0.0
+        total += cost * shortfall * shortfall
+        slopes[i] = -2 * cost * targets[i] * shortfall
+        curvatures[i] = 2 * cost
+    return total
+
+
+@kernel
+def hinge_taylor(
+    margins: Array, changes: Array, step: float, targets: Array, costs: Array
+) -> tuple[float, ...]:
+    c0 = c1 = c2 = 0.0
+    for i in range(margins.size):
+        shortfall = 1 - targets[i] * (margins[i] + step * changes[i])
+        cost = costs[i] if shortfall > 0 else 0.0
+        c0 += cost * shortfall * shortfall
+        c1 -= cost * shortfall * targets[i] * changes[i]
+        c2 += cost * changes[i] * changes[i]
+    return c0, 2 * c1, c2, 0.0, 0.0, 0.0, 0.0
+
+
+@kernel
+def squared_derivatives(
+    margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+) -> float:
+    total = 0.0
+    for i in range(margins.size):
+        error = margins[i] - targets[i]
+        total += costs[i] * error * error
+        slopes[i] = 2 * costs[i] * error
+        curvatures[i] = 2 * costs[i]
+    return total
+
+
+@kernel
+def squared_taylor(
+    margins: Array, changes: Array, step: float, targets: Array, costs: Array
+) -> tuple[float, ...]:
+    c0 = c1 = c2 = 0.0
+    for i in range(margins.size):
+        error = margins[i] + step * changes[i] - targets[i]
+        c0 += costs[i] * error * error
+        c1 += costs[i] * error * changes[i]
+        c2 += costs[i] * changes[i] * changes[i]
+    return c0, 2 * c1, c2, 0.0, 0.0, 0.0, 0.0

@@ -1,0 +1,79 @@
+"""Repacking entries: new column numbers, and doubles split in two halves."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcopt.kernels.jit import kernel
+
+Array = np.ndarray
+
+
+@kernel
+def mark(indices: Array, seen: Array) -> None:
+    for index in indices:
+        seen[index] = True
+
+
+@kernel
+def look_up(table: Array, indices: Array, out: Array) -> None:
+    """out = table[indices], with the table's last entry for any index past its end."""
+    last = np.uint64(table.size - 1)
+    for k in range(indices.size):
+        out[k] = table[min(np.uint64(indices[k]), last)]
+
+
+@kernel
+def add_at(values: Array, indices: Array, out: Array) -> None:
+    """out[indices] += values"""
+    for k in range(indices.size):
+        out[indices[k]] += values[k]
+
+
+@kernel
+def search(ids: Array, buckets: Array, shift: int, indices: Array, out: Array) -> None:
+    """Find each index in the sorted `ids`, starting from the bucket of its leading bits.
+
+    An index that is not there gets the place one past the last.
+    """
+    for k in range(indices.size):
+        bucket = min(indices[k] >> shift, buckets.size - 2)
+        low, high = buckets[bucket], buckets[bucket + 1]
+        while low < high:
+            middle = (low + high) >> 1
+            if ids[middle] < indices[k]:
+                low = middle + 1
+            else:
+                high = middle
+        out[k] = low if low < ids.size and ids[low] == indices[k] else ids.size
+
+
+@kernel
+def densify(offsets: Array, columns: Array, values: Array | None, rows: Array, out: Array) -> None:
+    """Write the chosen CSR rows into `out`, which comes in as zeros."""
+    for place in range(rows.size):
+        for k in range(offsets[rows[place]], offsets[rows[place] + 1]):
+            out[place, columns[k]] = 1 if values is None else values[k]
+
+
+@kernel
+def split(values: Array, rounded: Array, remainders: Array) -> bool:
+    """Split doubles into the nearest float32 and the distance to it in units of the last place.
+
+    Returns whether every distance fits 32 bits, as it does within float32's normal range.
+    """
+    misfits = 0
+    for k in range(values.size):
+        near = np.float32(values[k])
+        distance = np.float64(values[k]).view(np.int64) - np.float64(near).view(np.int64)
+        rounded[k], remainders[k] = near, distance
+        misfits += 1 if abs(distance) >= 1 << 31 else 0
+    return misfits == 0
+
+
+@kernel
+def join(rounded: Array, remainders: Array, values: Array) -> None:
+    """Undo `split`, bit for bit."""
+    for k in range(values.size):
+        bits = np.float64(rounded[k]).view(np.int64) + remainders[k]
+        values[k] = np.int64(bits).view(np.float64)

@@ -1,0 +1,90 @@
+"""Held-out metrics, exact over all ranks."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcopt.data.dataset import Dataset
+from hpcopt.data.labels import Label, class_numbers, listed, spell
+from hpcopt.data.shape import Shape
+from hpcopt.errors import InputError
+from hpcopt.models.linear import LinearModel
+from hpcopt.parallel.communicator import Communicator
+
+Array = np.ndarray
+Metrics = dict[str, float | None]
+log = logging.getLogger(__name__)
+
+
+def truth_of(classes: list[Label] | None, labels: Array) -> Array:
+    """The right answer for each row: a value or a place in `classes`; NaN if it is neither."""
+    if classes is None:
+        return np.full(labels.size, np.nan) if labels.dtype == object else labels
+    places = class_numbers(labels, classes)
+    return np.where(places < 0, np.nan, places)
+
+
+def known_truths(classes: list[Label] | None, test: Dataset, comm: Communicator) -> list[Array]:
+    truths = [truth_of(classes, block.labels) for block in test.blocks]
+    with comm.together():
+        for start, block, truth in zip(test.starts, test.blocks, truths, strict=True):
+            for row in np.flatnonzero(np.isnan(truth)):
+                raise InputError(
+                    f"{test.name}, row {start + row + 1}: the label {spell(block.labels[row])} is "
+                    f"not one of the training labels ({listed(classes or [])})."
+                )
+    return truths
+
+
+def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
+    if shape.index_base < index_base:
+        log.warning(
+            "%s has a feature 0 and the training data had none. Features are matched by their "
+            "numbers as written, so check that both files count from the same base.",
+            source,
+        )
+
+
+def evaluate(
+    model: LinearModel, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
+) -> Metrics:
+    score, truth = np.concatenate([np.empty(0), *scores]), np.concatenate([np.empty(0), *truths])
+    if model.labels is None:
+        rows, squares = comm.total(truth.size, np.square(score - truth).sum())
+        return {"rows": int(rows), "rmse": (squares / rows) ** 0.5}
+    rows, correct, log_loss = comm.total(
+        truth.size,
+        np.count_nonzero(model.choices(score) == truth),
+        np.logaddexp(0, np.where(truth == 1, -score, score)).sum(),
+    )
+    metrics: Metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
+    metrics["log_loss"] = log_loss / rows if model.loss == "logistic" else None
+    return metrics | ranking_areas(score, truth == 1, comm)
+
+
+def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:
+    """Area under the ROC curve, and average precision. Equal scores share one threshold.
+
+    The rows are sorted across the ranks, best first, so that no rank needs all the scores.
+    """
+    order = np.argsort(-scores)
+    keys = -scores[order]
+    cuts = comm.cut_by_range(keys)
+    keys = np.concatenate(comm.deal(np.split(keys, cuts)))
+    positive = np.concatenate(comm.deal(np.split(positive[order], cuts)))
+    _, level = np.unique(keys, return_inverse=True)
+    hits, misses = np.bincount(level, positive), np.bincount(level, ~positive)
+
+    counts = np.array(comm.gather((hits.sum(), misses.sum())))
+    all_hits, all_misses = counts.sum(axis=0)
+    if all_hits == 0 or all_misses == 0:
+        return {"auroc": None, "auprc": None}
+    hits_so_far = counts[: comm.rank, 0].sum() + np.cumsum(hits)
+    misses_so_far = counts[: comm.rank, 1].sum() + np.cumsum(misses)
+    roc, precision = comm.total(
+        misses @ (hits_so_far - hits / 2), hits @ (hits_so_far / (hits_so_far + misses_so_far))
+    )
+    return {"auroc": float(roc / (all_hits * all_misses)), "auprc": float(precision / all_hits)}

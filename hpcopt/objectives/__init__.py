@@ -1,0 +1,1 @@
+"""Functions to minimise. `protocols` is all that a solver may know of them."""

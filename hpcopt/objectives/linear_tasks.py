@@ -1,0 +1,119 @@
+"""The work of a linear objective on one partition. Each task is a function of its arguments."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcopt.data.partition import Partition
+from hpcopt.objectives.losses import Loss
+from hpcopt.objectives.partitions import Memo, Sum
+
+Array = np.ndarray
+
+
+class RowState(NamedTuple):
+    """A partition's summed loss, and each row's margin with the loss's derivatives there."""
+
+    loss: float
+    margins: Array
+    slopes: Array
+    curvatures: Array
+
+
+class RowChanges(NamedTuple):
+    """How the margins move along a direction, and the loss's slope along it."""
+
+    changes: Array
+    slope: float
+
+
+def times(partition: Partition, v: Array) -> Array:
+    out = np.empty(partition.targets.size, v.dtype)
+    for rows, matrix in partition.blocks:
+        matrix.times(v, out[rows])
+    return out
+
+
+def transposed_times(partition: Partition, factors: Array) -> Array:
+    out = np.zeros(partition.width, factors.dtype)
+    for rows, matrix in partition.blocks:
+        matrix.add_transposed(factors[rows], out)
+    return out
+
+
+def state_at_margins(partition: Partition, loss: Loss, margins: Array) -> RowState:
+    slopes, curvatures = np.empty_like(margins), np.empty_like(margins)
+    total = loss.derivatives(margins, partition.targets, partition.costs, slopes, curvatures)
+    return RowState(total, margins, slopes, curvatures)
+
+
+def state_at(partition: Partition, loss: Loss, w: Array) -> RowState:
+    return state_at_margins(partition, loss, times(partition, w))
+
+
+def changes_along(partition: Partition, state: Memo[RowState], direction: Array) -> RowChanges:
+    changes = times(partition, direction).astype(np.float64, copy=False)
+    return RowChanges(changes, float(np.dot(state.on(partition).slopes, changes)))
+
+
+def value_and_gradient(partition: Partition, loss: Loss, w: Array, state: Memo[RowState]) -> Sum:
+    """One pass: each block is still in cache when its slopes are ready."""
+    margins, slopes, curvatures = np.zeros((3, partition.targets.size))
+    total, gradient, moved = 0.0, np.zeros(partition.width), w.any()
+    for rows, matrix in partition.blocks:
+        if moved:
+            matrix.times(w, margins[rows])
+        labels = partition.targets[rows], partition.costs[rows]
+        total += loss.derivatives(margins[rows], *labels, slopes[rows], curvatures[rows])
+        matrix.add_transposed(slopes[rows], gradient)
+    state.keep(partition, RowState(total, margins, slopes, curvatures))
+    return Sum(gradient, np.array([total]))
+
+
+def gradient_change(
+    partition: Partition,
+    loss: Loss,
+    start: Memo[RowState],
+    line: Memo[RowChanges],
+    step: float,
+    end: Memo[RowState],
+    dtype: Any,
+) -> Sum:
+    """Half a pass. Its rounding is relative to the change, not to the gradient's large terms."""
+    before = start.on(partition)
+    after = state_at_margins(partition, loss, before.margins + step * line.on(partition).changes)
+    end.keep(partition, after)
+    return Sum(transposed_times(partition, (after.slopes - before.slopes).astype(dtype)))
+
+
+def taylor_beyond_tangent(
+    partition: Partition,
+    loss: Loss,
+    start: Memo[RowState],
+    line: Memo[RowChanges],
+    step: float,
+    degree: int,
+) -> Sum:
+    """Taylor coefficients about `step` of the loss less its tangent at step 0."""
+    state, (changes, slope) = start.on(partition), line.on(partition)
+    terms = np.array(loss.taylor(state.margins, changes, step, partition.targets, partition.costs))
+    terms[:2] -= state.loss + step * slope, slope
+    return Sum(scalars=terms[: degree + 1])
+
+
+def hessian_times(partition: Partition, state: Memo[RowState], v: Array) -> Sum:
+    curvatures = state.on(partition).curvatures.astype(v.dtype, copy=False)
+    out = np.zeros(partition.width, v.dtype)
+    for rows, matrix in partition.blocks:
+        matrix.add_gram(curvatures[rows], v, out)
+    return Sum(out)
+
+
+def hessian_diagonal(partition: Partition, state: Memo[RowState], dtype: Any) -> Sum:
+    curvatures = state.on(partition).curvatures.astype(dtype, copy=False)
+    out = np.zeros(partition.width, dtype)
+    for rows, matrix in partition.blocks:
+        matrix.add_squares(curvatures[rows], out)
+    return Sum(out)

@@ -1,0 +1,124 @@
+"""Where a solver's vectors live: whole on every rank, or sharded over the ranks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcopt.data.columns import Columns
+from hpcopt.kernels import packing
+from hpcopt.parallel.threads import Team
+
+Array = np.ndarray
+
+_THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer than the work
+
+
+class Space:
+    """Every rank holds all of every vector."""
+
+    def __init__(self, team: Team, size: int) -> None:
+        self.comm, self.threads = team
+        self.size = size  # of this rank's part of a vector
+        self.width = size  # of a whole vector
+
+    def zeros(self, dtype: type = np.float64) -> Array:
+        return np.zeros(self.size, dtype)
+
+    def dot(self, a: Array, b: Array) -> float:
+        return self.dots((a, b))[0]
+
+    def norm(self, a: Array) -> float:
+        return self.dot(a, a) ** 0.5
+
+    def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+        """Inner products in one reduction. A pair's first may be a matrix of vectors as rows."""
+        parts = [self._products(np.atleast_2d(a), b) for a, b in pairs]
+        return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
+
+    def combine(self, factors: Array, vectors: Array) -> Array:
+        """factors @ vectors"""
+        factors, out = factors.astype(vectors.dtype), np.empty(self.size, vectors.dtype)
+        self.threads.map(
+            lambda part: np.matmul(factors, vectors[:, part], out=out[part]),
+            self._parts(self.size, vectors),
+        )
+        return out
+
+    def total(self, partial: Array) -> Array:
+        """Complete sums that were taken over this rank's part of some vectors."""
+        return partial
+
+    def spread(self, vector: Array) -> Array:
+        """The vector's entries for the columns of this rank's matrix."""
+        return vector
+
+    def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
+        """Sum over the ranks a vector on their matrices' columns, and some scalars with it."""
+        if scalars.size == 0:
+            return self.comm.sum(local, vectors=1), scalars
+        both = self.comm.sum(np.concatenate([local, scalars]), vectors=1)
+        return both[: self.size].astype(local.dtype, copy=False), both[self.size :]
+
+    def whole(self, vector: Array) -> Array:
+        """All of a vector, in the order of the feature ids."""
+        return vector
+
+    def part(self, whole: Array) -> Array:
+        """This rank's part of a vector in the order of the feature ids."""
+        return whole
+
+    def _products(self, vectors: Array, v: Array) -> Array:
+        parts = self._parts(len(vectors), vectors)
+        return np.concatenate(self.threads.map(lambda rows: np.dot(vectors[rows], v), parts))
+
+    def _parts(self, length: int, work: Array) -> list[slice]:
+        count = max(1, min(self.threads.count, length)) if work.size >= _THREADS_FROM else 1
+        return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+class ShardedSpace(Space):
+    """Each column lives at one of the ranks that touch it, and travels only to the others."""
+
+    def __init__(self, team: Team, columns: Columns) -> None:
+        assert columns.routes
+        self.segments, self.lent = columns.routes.segments, columns.routes.lent
+        self.own = self.segments[team.comm.rank]
+        self.local_size, self.own_ids = columns.ids.size, columns.ids[self.own]
+        super().__init__(team, self.own_ids.size)
+        self.width = columns.width
+
+    def total(self, partial: Array) -> Array:
+        return self.comm.sum(partial)
+
+    def spread(self, vector: Array) -> Array:
+        local = np.empty(self.local_size, vector.dtype)
+        outgoing = [np.empty(places.size, vector.dtype) for places in self.lent]
+        for places, message in zip(self.lent, outgoing, strict=True):
+            packing.look_up(vector, places, message)
+        outgoing[self.comm.rank] = vector
+        self.comm.exchange(outgoing, [local[segment] for segment in self.segments])
+        self.comm.counters.broadcasts += 1
+        return local
+
+    def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
+        incoming = [np.empty(places.size, local.dtype) for places in self.lent]
+        vector = incoming[self.comm.rank] = np.empty(self.size, local.dtype)
+        self.comm.exchange([local[segment] for segment in self.segments], incoming)
+        self.comm.counters.reductions += 1
+        for places, message in zip(self.lent, incoming, strict=True):
+            packing.add_at(message, places, vector)
+        return vector, self.comm.sum(scalars) if scalars.size else scalars
+
+    def whole(self, vector: Array) -> Array:
+        return self.comm.concatenate(vector)[self._order()]
+
+    def part(self, whole: Array) -> Array:
+        ids = np.sort(self.comm.concatenate(self.own_ids))
+        return whole[np.searchsorted(ids, self.own_ids)]
+
+    def _order(self) -> Array:
+        return np.argsort(self.comm.concatenate(self.own_ids), kind="stable")
+
+
+def space_for(team: Team, columns: Columns) -> Space:
+    return ShardedSpace(team, columns) if columns.routes else Space(team, columns.width)

@@ -1,0 +1,1 @@
+"""Ranks and threads: the communicator, its counters and the launch guards."""

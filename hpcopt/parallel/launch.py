@@ -1,0 +1,73 @@
+"""Joining the ranks that a launcher started, and noticing when that went wrong."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from hpcopt.errors import InputError
+
+INSTALL_MPI = (
+    "Load your cluster's MPI module, or install the embedded one with: pip install 'mpich>=5'"
+)
+
+
+class Launcher(NamedTuple):
+    """A launcher's own account of this process."""
+
+    name: str
+    size: int
+    rank: int
+
+
+# SLURM_NTASKS is no evidence: it is set for the batch script itself, too.
+_EVIDENCE = [
+    ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("a PMI launcher (MPICH's mpirun or srun)", "PMI_SIZE", "PMI_RANK"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+]
+# Launchers that name the rank but not the size.
+_HINTS = ["PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "ALPS_APP_PE", "MV2_COMM_WORLD_RANK"]
+
+
+def launcher() -> Launcher | None:
+    for name, size, rank in _EVIDENCE:
+        if os.environ.get(size, "").isdigit():
+            return Launcher(name, int(os.environ[size]), int(os.environ.get(rank, "0")))
+    return None
+
+
+def speaks_for_the_job() -> bool:
+    """Whether this process is the one to print, judged without starting MPI."""
+    started = launcher()
+    return started is None or started.rank == 0
+
+
+def join_world() -> object | None:
+    """MPI's world communicator, or None for a plain process, which then never loads MPI."""
+    started = launcher()
+    if started.size == 1 if started else not any(hint in os.environ for hint in _HINTS):
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        raise InputError(
+            f"started by an MPI launcher, but mpi4py finds no MPI library. {INSTALL_MPI}"
+        ) from None
+    if started and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"{started.name} started {started.size} ranks, but mpi4py, which uses "
+            f"{MPI.get_vendor()[0]}, sees each of them alone: the launcher belongs to another MPI. "
+            f"Start the job with {own_mpirun() or 'the mpirun of that MPI'}, "
+            "or under Slurm with srun --mpi=pmi2 (MPICH) or srun --mpi=pmix (Open MPI)."
+        )
+    return MPI.COMM_WORLD
+
+
+def own_mpirun() -> str | None:
+    """The launcher beside this Python, which matches its MPI; else the first on the PATH."""
+    beside = Path(sys.executable).with_name("mpirun")
+    return str(beside) if beside.exists() else shutil.which("mpirun")

@@ -1,0 +1,1 @@
+"""The driver, directions and line searches, and one file for each method."""

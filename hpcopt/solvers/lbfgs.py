@@ -1,0 +1,81 @@
+"""L-BFGS (Liu and Nocedal), with a preconditioner as the initial inverse Hessian.
+
+The two-loop recursion is run on inner products, so that it takes two reductions and not twenty.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcopt.objectives.protocols import Line, Preconditioner
+from hpcopt.objectives.space import Space
+from hpcopt.solvers.descent import DescentState, Move
+from hpcopt.solvers.gradient import Steepest
+
+Array = np.ndarray
+
+PAIRS = 10
+
+
+@dataclass(frozen=True)
+class History:
+    """The recent steps s and gradient changes y, in ring buffers."""
+
+    steps: Array
+    changes: Array
+    overlaps: Array  # s_i . y_j, where pair i is no newer than pair j
+    count: int  # pairs stored since the last restart
+    gradient: Array  # the last one
+    projections: Array  # s_i . gradient
+
+
+class Lbfgs(Steepest):
+    def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
+        gradient = state.point.gradient
+        return quasi_newton(self.space, gradient, preconditioner, state.memory, state.move)
+
+    def first_guess(self, line: Line, move: Move | None) -> float | None:
+        return 1.0 if move else None
+
+
+def quasi_newton(
+    space: Space,
+    gradient: Array,
+    preconditioner: Preconditioner,
+    history: History | None,
+    move: Move | None,
+) -> tuple[Array, History]:
+    """Learn from the last move, and return the next direction."""
+    if history is None or move is None:
+        steps, changes = np.empty((2, PAIRS, space.size), gradient.dtype)
+        fresh = History(steps, changes, np.zeros((PAIRS, PAIRS)), 0, gradient, np.empty(0))
+        return -preconditioner.solve(gradient), fresh
+
+    count, newest = history.count + 1, history.count % PAIRS
+    steps, changes, overlaps = history.steps[:count], history.changes[:count], history.overlaps
+    s = np.multiply(move.direction, move.step, out=steps[newest])
+    y = np.subtract(gradient, history.gradient, out=changes[newest])
+    *products, sy, yy = space.dots((steps, gradient), (s, y), (preconditioner.solve(y), y))
+    if not (sy > 0 and yy > 0):  # No curvature to learn from: rounding, or not convex here.
+        return quasi_newton(space, gradient, preconditioner, None, None)
+    projections, known = np.array(products), history.projections.size
+    overlaps[:known, newest] = projections[:known] - history.projections
+    overlaps[newest, newest] = sy
+
+    order = np.arange(count - len(steps), count) % PAIRS  # oldest first
+    upper = np.triu(overlaps[np.ix_(order, order)])
+    alphas, gains = np.empty((2, len(steps)))
+    alphas[order] = np.linalg.solve(upper, projections[order])
+    direction = space.combine(alphas, changes)
+    direction -= gradient
+    direction = preconditioner.solve(direction)
+    direction *= sy / yy
+    residuals = np.array(space.dots((changes, direction)))
+    gains[order] = np.linalg.solve(upper.T, upper.diagonal() * alphas[order] + residuals[order])
+    direction -= space.combine(gains, steps)
+    return direction, History(
+        history.steps, history.changes, overlaps, count, gradient, projections
+    )

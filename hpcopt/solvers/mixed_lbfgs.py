@@ -1,0 +1,52 @@
+"""L-BFGS in mixed precision, the fastest method on large data.
+
+One iteration is a run of inner L-BFGS steps in float32. Each costs one product with X and one
+with its transpose, since the margins move along the line instead of being recomputed. The run
+ends at a point evaluated afresh in float64, so rounding never builds up and the proof is exact.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcopt.objectives.protocols import Point, Slope
+from hpcopt.solvers.descent import DescentState, Move
+from hpcopt.solvers.lbfgs import quasi_newton
+from hpcopt.solvers.method import Stalled
+from hpcopt.solvers.settings import Context
+
+# The curvature changes most at first, so the first runs are short and renew the preconditioner.
+_RUN_LENGTHS = (3, 6, 12, 16)
+_COSTLY_LIFETIME = 4  # runs
+
+
+class MixedLbfgs:
+    def __init__(self, context: Context) -> None:
+        self.context, self.space, self.dtype = context, context.space, context.inner_dtype
+
+    def start(self, point: Point) -> DescentState:
+        return DescentState(point)
+
+    def step(self, state: DescentState) -> DescentState:
+        preconditioner, history, move = state.preconditioner, state.memory, state.move
+        if not preconditioner.is_costly or state.iteration % _COSTLY_LIFETIME == 0:
+            preconditioner = self.context.preconditioner(state.point, self.dtype, thorough=True)
+
+        here: Slope = state.point
+        shift = self.space.zeros(self.dtype)
+        for left in reversed(range(_RUN_LENGTHS[min(state.iteration, len(_RUN_LENGTHS) - 1)])):
+            gradient: np.ndarray = here.gradient.astype(self.dtype, copy=False)
+            direction, history = quasi_newton(self.space, gradient, preconditioner, history, move)
+            line = here.along(direction)
+            move = Move(direction, self.context.search(line, 1.0 if move else None), line.slope)
+            shift += move.step * direction
+            if left == 0:
+                break
+            here = line.estimate(move.step)
+            if self.context.target.met(here.value, self.space.norm(here.gradient)):
+                break
+
+        point = self.context.objective.at(state.point.w + shift)
+        if not point.value < state.point.value:
+            raise Stalled
+        return DescentState(point, state.iteration + 1, preconditioner, history, move)

@@ -1,0 +1,69 @@
+"""When to stop, and the proof of how near the optimum a point is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+DEFAULT_GAP = 1e-6
+DEFAULT_TOL = 1e-8
+DEFAULT_MAX_ITER = 10_000
+
+
+class StopReason(Enum):
+    """The value is the summary's `stop_reason`."""
+
+    GAP = "gap"
+    TOL = "tol"
+    MAX_ITER = "max-iter"
+    MAX_TIME = "max-time"
+    ROUNDING = "rounding"
+
+    @property
+    def converged(self) -> bool:
+        return self in (StopReason.GAP, StopReason.TOL)
+
+
+@dataclass(frozen=True)
+class StopRules:
+    """The first rule that is met stops the solve."""
+
+    gap: float | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """The rules of convergence for one objective."""
+
+    convexity: float
+    gap: float | None
+    gradient_norm: float | None
+
+    @staticmethod
+    def of(rules: StopRules, convexity: float, cold_gradient_norm: float) -> Target:
+        gap, tol = rules.gap, rules.tol
+        if tol is None and convexity == 0:
+            tol = DEFAULT_TOL
+        elif tol is None and gap is None:
+            gap = DEFAULT_GAP
+        return Target(convexity, gap, None if tol is None else tol * cold_gradient_norm)
+
+    def gap_bound(self, value: float, gradient_norm: float) -> float | None:
+        """A bound on (f - f*) / f*, if there is one, from f - f* <= |g|^2 / (2 * convexity)."""
+        if self.convexity == 0:
+            return None
+        excess = gradient_norm * gradient_norm / (2 * self.convexity)
+        if excess == 0:
+            return 0.0
+        return excess / (value - excess) if excess < value else None
+
+    def met(self, value: float, gradient_norm: float) -> StopReason | None:
+        bound = self.gap_bound(value, gradient_norm)
+        if self.gap is not None and bound is not None and bound <= self.gap:
+            return StopReason.GAP
+        if self.gradient_norm is not None and gradient_norm <= self.gradient_norm:
+            return StopReason.TOL
+        return None
