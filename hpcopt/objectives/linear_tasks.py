@@ -12,6 +12,8 @@ from hpcopt.objectives.partitions import Memo, Sum
 
 Array = np.ndarray
 
+_RUN = 1 << 14
+
 
 class RowState(NamedTuple):
     """A partition's summed loss, and each row's margin with the loss's derivatives there."""
@@ -27,6 +29,11 @@ class RowChanges(NamedTuple):
 
     changes: Array
     slope: float
+
+
+def _runs(partition: Partition) -> list[slice]:
+    """Long sums lose digits that a line search needs, so they are taken in runs of rows."""
+    return [slice(start, start + _RUN) for start in range(0, partition.targets.size + 1, _RUN)]
 
 
 def times(partition: Partition, v: Array) -> Array:
@@ -45,7 +52,8 @@ def transposed_times(partition: Partition, factors: Array) -> Array:
 
 def state_at_margins(partition: Partition, loss: Loss, margins: Array) -> RowState:
     slopes, curvatures = np.empty_like(margins), np.empty_like(margins)
-    total = loss.derivatives(margins, partition.targets, partition.costs, slopes, curvatures)
+    arrays = margins, partition.targets, partition.costs, slopes, curvatures
+    total = sum(loss.derivatives(*(a[rows] for a in arrays)) for rows in _runs(partition))
     return RowState(total, margins, slopes, curvatures)
 
 
@@ -98,7 +106,9 @@ def taylor_beyond_tangent(
 ) -> Sum:
     """Taylor coefficients about `step` of the loss less its tangent at step 0."""
     state, (changes, slope) = start.on(partition), line.on(partition)
-    terms = np.array(loss.taylor(state.margins, changes, step, partition.targets, partition.costs))
+    margins, targets, costs = state.margins, partition.targets, partition.costs
+    runs = [loss.taylor(margins[r], changes[r], step, targets[r], costs[r]) for r in _runs(partition)]
+    terms = np.sum(runs, axis=0)
     terms[:2] -= state.loss + step * slope, slope
     return Sum(scalars=terms[: degree + 1])
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from hpcopt.objectives.protocols import Point
 
 # Objectives that differ by less than this share of their size differ by rounding.
-ROUNDING = 1e-13
+ROUNDING = 1e-12
 
 
 class Stalled(Exception):

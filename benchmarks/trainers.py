@@ -1,0 +1,138 @@
+"""hpcopt beside its peers: seconds from data in memory to a true gap of 1e-6.
+
+Writes a table and a plot of gap against time. A peer that is not installed is left out, and one
+that falls far behind is stopped and reported as "over" its limit.
+"""
+
+import json
+import math
+import signal
+import statistics
+import subprocess
+from typing import NamedTuple
+
+from benchmarks.common import RESULTS, imdb, parse_options, python, report, title
+from benchmarks.contenders import OURS, PEERS, supports
+from benchmarks.ladder import GAP
+
+_SHORTEST_LIMIT = 1.0  # seconds
+
+
+class Problem(NamedTuple):
+    data: str
+    loss: str
+    c: float
+
+    def __str__(self):
+        return f"{title(self.data)}, {self.loss}, C={self.c:g}"
+
+
+class Result(NamedTuple):
+    fits: list
+    otherwise: str  # what to say if none reached the gap
+
+    @property
+    def seconds(self):
+        good = {fit["effort"] for fit in self.fits if fit["gap"] <= GAP} - {None}
+        return self.median(min(good)) if good else math.inf
+
+    def median(self, effort):
+        return statistics.median(fit["seconds"] for fit in self.fits if fit["effort"] == effort)
+
+    def __str__(self):
+        return f"{self.seconds:.3g}" if self.seconds < math.inf else self.otherwise
+
+
+def climb(name, problem, options, optimum, limit=3600):
+    task = [name, problem.data, options.scale, problem.loss, problem.c, options.cores]
+    task += [options.repeats, optimum, limit]
+    ranks = options.cores if name == "hpcopt, ranks" else 1
+    command = python("-m", "benchmarks.ladder", json.dumps(task), ranks=ranks)
+    done = subprocess.run(command, capture_output=True, text=True)
+    fits = [json.loads(line) for line in done.stdout.splitlines() if line.startswith('{"')]
+    if done.returncode and name in OURS:
+        raise SystemExit(f"{name} failed on {problem}:\n{done.stderr}")
+    if done.returncode == -signal.SIGALRM:
+        return Result(fits, f"over {limit:.3g}")
+    if "ModuleNotFoundError" in done.stderr:
+        return Result(fits, "not installed")
+    return Result(fits, "failed" if done.returncode else "never")
+
+
+def race(problem, options):
+    optimum = climb("hpcopt, threads", problem, options, None).fits[0]["optimum"]
+    results = {name: climb(name, problem, options, optimum) for name in OURS}
+    ours = results["hpcopt, ranks"].seconds
+    assert ours < math.inf, f"hpcopt did not reach the gap on {problem}"
+    limit = options.patience * ours
+    for name in options.peers:
+        if supports(name, problem.loss):
+            results[name] = climb(name, problem, options, optimum, max(limit, _SHORTEST_LIMIT))
+            limit = min(limit, 2 * results[name].seconds)
+    print(problem, {name: str(result) for name, result in results.items()}, flush=True)
+    return results
+
+
+def row(problem, results, options):
+    ours, threads = (results[name] for name in OURS)
+    best = min(results[name].seconds for name in options.peers if name in results)
+    lead = f"{best / ours.seconds:.1f}" if best < math.inf else f"over {options.patience:g}"
+    if best == math.inf and not any(r.otherwise.startswith("over") for r in results.values()):
+        lead = "no peer finished"
+    peers = [results.get(name, "") for name in options.peers]
+    return [problem, ours, f"{ours.median(None):.3g}", threads, *peers, lead]
+
+
+def plot(races, path):
+    import matplotlib.pyplot as plt
+
+    columns = min(4, len(races))
+    shape = math.ceil(len(races) / columns), columns
+    figure, grid = plt.subplots(
+        *shape, figsize=(3.3 * shape[1], 2.7 * shape[0] + 0.6), squeeze=False, layout="constrained"
+    )
+    lines = {}
+    for axes, (problem, results) in zip(grid.flat, races.items(), strict=False):
+        for name, result in results.items():
+            fits = {fit["effort"]: fit for fit in result.fits if fit["effort"] is not None}
+            times = [result.median(effort) for effort in sorted(fits)]
+            gaps = [max(fits[effort]["gap"], 1e-9) for effort in sorted(fits)]
+            colour, width = f"C{[*OURS, *PEERS].index(name)}", 2.2 if name in OURS else 1.0
+            (lines[name],) = axes.loglog(times, gaps, ".-", color=colour, linewidth=width)
+        axes.axhline(GAP, color="grey", linestyle=":")
+        axes.set(title=str(problem), xlabel="seconds", ylabel="true relative gap")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False)
+    figure.savefig(path, dpi=90)
+
+
+def add_options(parser):
+    parser.add_argument("--data", nargs="+", help="workloads or LIBSVM files (default: all four)")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument(
+        "--problems", nargs="+", choices=["logistic", "squared-hinge", "c100"], help="default: all"
+    )
+    parser.add_argument(
+        "--patience", type=float, default=10, help="stop a peer at this many times hpcopt's time"
+    )
+
+
+def main():
+    options = parse_options(__doc__, add_options)
+    kinds = options.problems or ["logistic", "squared-hinge", "c100"][: 1 if options.quick else 3]
+    names = options.data or (["text"] if options.quick else ["text", "clicks", "dense", *imdb()])
+    problems = [
+        Problem(name, "logistic", 100) if kind == "c100" else Problem(name, kind, c)
+        for kind in kinds
+        for name, c in ((name, 10 if name == "dense" else 1) for name in names)
+    ]
+    races = {problem: race(problem, options) for problem in problems}
+    header = ["Problem", "hpcopt", "with proof", "on threads", *options.peers, "Lead"]
+    name = "-".join(["trainers", *(options.problems or [])])
+    report(name, header, [row(problem, results, options) for problem, results in races.items()])
+    plot(races, RESULTS / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()
