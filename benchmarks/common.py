@@ -109,7 +109,9 @@ def train(data, *arguments, ranks=1, launcher=()):
 
 def first_within(summary, optimum, gap=1e-6):
     """The first trace line whose true gap is that small, or None."""
-    return next((line for line in summary["trace"] if line["objective"] <= optimum * (1 + gap)), None)
+    return next(
+        (line for line in summary["trace"] if line["objective"] <= optimum * (1 + gap)), None
+    )
 
 
 def median_seconds(action, repeats):
@@ -128,3 +130,17 @@ def report(name, header, rows):
     RESULTS.mkdir(parents=True, exist_ok=True)
     RESULTS.joinpath(f"{name}.md").write_text(text)
     print(f"\n{text}", flush=True)
+
+
+def linear_objective(x, y, comm=None):
+    """The logistic objective at C=1 on one thread, packed as `auto` packs large data."""
+    from hpcopt.data.arrays import matrix_blocks
+    from hpcopt.data.dataset import Dataset
+    from hpcopt.fitting.linear import build_objective
+    from hpcopt.fitting.problem import Labelling, Problem
+    from hpcopt.parallel.communicator import Communicator
+    from hpcopt.parallel.threads import Team, Threads
+
+    team = Team(Communicator(comm), Threads())
+    data = Dataset.of("X", [matrix_blocks(x, y, 1)], team.comm)
+    return build_objective(data, team, Problem(), Labelling([-1.0, 1.0], 1.0), float32=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from hpcopt.cli.options import Parser, count, fraction, not_negative, positive
+from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
 from hpcopt.errors import InputError
 from hpcopt.fitting.problem import Problem
 from hpcopt.objectives.losses import LOSSES
@@ -56,6 +56,12 @@ def add_options(parser: Parser) -> None:
         choices=["auto", "none"],
         default="auto",
         help="none runs the methods as published, all in float64 (default: auto)",
+    )
+    add(
+        "--history",
+        type=at_least_one,
+        metavar="M",
+        help="the pairs that L-BFGS remembers (default: 5 as in the thesis; 8 for mixed-lbfgs)",
     )
     add("--approximation", choices=["quadratic"], default="quadratic", help="FADL's local model")
     add("--init", metavar="MODEL", help="start from this model's weights")
@@ -114,6 +120,7 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
             options.preconditioner,
             options.approximation,
             options.seed,
+            options.history,
         ),
         StopRules(options.gap, options.tol, options.max_iter, options.max_time),
     )

@@ -113,9 +113,12 @@ class TiledMatrix:
 class DenseMatrix:
     """Keeps a float32 copy beside the doubles, which are often the caller's own array."""
 
-    def __init__(self, array: Array, split: bool) -> None:
+    def __init__(self, array: Array, rounded: Array | None) -> None:
+        """`rounded` is the room for that copy, if one is wanted."""
         self.rows, self.exact = len(array), array
-        self.rounded = array.astype(np.float32) if split else array
+        self.rounded = array if rounded is None else rounded
+        if rounded is not None:
+            rounded[...] = array
 
     def _like(self, vector: Array) -> Array:
         stored = self.rounded if vector.dtype == np.float32 else self.exact

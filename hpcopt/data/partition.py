@@ -42,7 +42,6 @@ class Packed:
     partitions: list[Partition]  # this rank's
     count: int  # on all ranks
     columns: Columns
-    layout: Layout
 
 
 def pack(
@@ -76,7 +75,7 @@ def pack(
         )
 
     partitions = team.threads.map(partition, range(threads))
-    return Packed(partitions, threads * team.comm.size, columns, layout)
+    return Packed(partitions, threads * team.comm.size, columns)
 
 
 def _split_evenly(blocks: list[Rows], parts: int) -> list[deque[Rows]]:
@@ -103,13 +102,21 @@ class _Packer:
         self.layout, self.split = layout, split
 
     def matrices(self, share: deque[Rows]) -> Iterator[Matrix]:
+        if self.layout is Layout.DENSE:
+            yield from self._dense_matrices(share)
         while share:
             if self.layout is Layout.TILES:
                 yield TiledMatrix(self._tile_rows(share), self.width, self.split)
-            elif self.layout is Layout.DENSE:
-                yield DenseMatrix(self._as_array(share.popleft()), self.split)
             else:
                 yield CsrMatrix(self._renumbered(share.popleft()), self.width, self.split)
+
+    def _dense_matrices(self, share: deque[Rows]) -> Iterator[Matrix]:
+        # One large array gets huge pages, and fills several times faster than many small ones.
+        room = np.empty((sum(map(len, share)) * self.split, self.width), np.float32)
+        while share:
+            array = self._as_array(share.popleft())
+            yield DenseMatrix(array, room[: len(array)] if self.split else None)
+            room = room[len(array) :]
 
     def _renumbered(self, block: Rows) -> Sparse:
         features = block.sparse()

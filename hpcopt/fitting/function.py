@@ -69,7 +69,7 @@ def minimize(
         w = ranks.broadcast(np.array(w0, np.float64, ndmin=1))
         if w.ndim != 1:
             raise InputError(f"w0 has shape {w.shape}, but must be a vector.")
-        objective = FunctionObjective(fun, hessp, Space(Team(ranks, Threads()), w.size))
+        objective = FunctionObjective(fun, hessp, Space(Team(ranks, Threads()), np.arange(w.size)))
         settings, rules = Settings(solver, "wolfe"), StopRules(None, tol, max_iter, max_time)
         start = time.perf_counter()
         point, progress, reason = solve(

@@ -51,23 +51,17 @@ def fit_linear(
     """Consumes the data's blocks. The clock and the counters start here, before any packing."""
     start, shape = clock(), data.shape
     team.comm.counters = Counters()
-    with np.errstate(over="ignore"):
-        packed = pack(data, team, labelling, auto.uses_float32(settings, shape))
-    space, columns = space_for(team, packed.columns), packed.columns
-    partitions = Partitions(packed.partitions, packed.count, space)
-    objective = LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, shape)
+    objective = build_objective(data, team, problem, labelling, auto.uses_float32(settings, shape))
+    space = objective.space
     settings, reason = auto.resolve(settings, shape, space.width)
     log.info("solver: %s%s", describe(settings), reason and f", chosen because {reason}")
 
-    own_ids = (
-        columns.ids[columns.routes.segments[team.comm.rank]] if columns.routes else columns.ids
-    )
     w, cold_norm = space.zeros(), None
     if init is not None:
         if rules.tol is not None or problem.ridge == 0:
             cold_norm = space.norm(objective.at(w).gradient)
         sign = -1 if labelling.classes and init.labels == labelling.classes[::-1] else 1
-        w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(own_ids)]
+        w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(space.ids)]
     try:
         point, progress, stop = solve(
             objective, w, settings, rules, lambda: clock() - start, monitors, cold_norm
@@ -79,7 +73,7 @@ def fit_linear(
     record |= {"objective": progress.objective, "gap_bound": progress.gap_bound}
     model = LinearModel(
         problem.loss,
-        space.whole(own_ids),
+        space.whole(space.ids),
         space.whole(point.w)[None],
         np.zeros(1),
         labelling.classes,
@@ -88,6 +82,15 @@ def fit_linear(
         record,
     )
     return Fit(model, progress, stop, settings)
+
+
+def build_objective(
+    data: Dataset, team: Team, problem: Problem, labelling: Labelling, float32: bool
+) -> LinearObjective:
+    with np.errstate(over="ignore"):  # The solver notices values beyond float32, and does without.
+        packed = pack(data, team, labelling, float32)
+    partitions = Partitions(packed.partitions, packed.count, space_for(team, packed.columns))
+    return LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, data.shape)
 
 
 def describe(settings: Settings) -> str:

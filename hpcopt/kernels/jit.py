@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,7 +34,8 @@ def kernel(function: F) -> F:
     """Compile an entry point. It releases the GIL."""
     compiled = numba.njit(function, nogil=True, fastmath=_REORDER, error_model="numpy")
     with suppress(RuntimeError):  # No folder is writable: every process compiles for itself.
-        compiled._cache = _SharedCache(function)
+        compiled._cache = cache = _SharedCache(function)
+        compiled.compile = cache.unlocking(compiled.compile)
     return cast(F, compiled)
 
 
@@ -60,6 +62,15 @@ class _SharedCache(FunctionCache):
         super().__init__(function)
         self._held = ExitStack()
 
+    def unlocking(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Give the lock back however a compilation ends."""
+
+        def compile_and_unlock(signature: Any) -> Any:
+            with global_compiler_lock, self._held:
+                return compile_(signature)
+
+        return compile_and_unlock
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would import its whole compiler here, which doubles a warm start.
         rtsys.initialize(context)
@@ -68,12 +79,10 @@ class _SharedCache(FunctionCache):
             _announce()
             self._lock()  # Held until the kernel is saved, so that the other ranks only load it.
             found = self._try_load(signature, context)
-            if found is not None:
-                self._held.close()
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with self._held, suppress(OSError):
+        with suppress(OSError):
             try:
                 super().save_overload(signature, compiled)
             except Exception:  # A damaged index fails in whatever way its bytes decide.
@@ -86,7 +95,6 @@ class _SharedCache(FunctionCache):
         return None
 
     def _lock(self) -> None:
-        self._held.close()
         with suppress(OSError):  # Some cluster file systems have no locks.
             path = Path(self.cache_path, f"{self._py_func.__qualname__}.lock")
             fcntl.flock(self._held.enter_context(path.open("a")), fcntl.LOCK_EX)

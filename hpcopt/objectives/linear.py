@@ -29,6 +29,7 @@ class LinearObjective:
         self.partitions, self.loss, self.ridge, self.shape = partitions, loss, ridge, shape
         self.space = partitions.space
         self.passes = 0
+        self._mean_rows: dict[type, Array] = {}
 
     @property
     def convexity(self) -> float:
@@ -40,6 +41,12 @@ class LinearObjective:
         gradient, (loss,) = self.sweep(tasks.value_and_gradient, self.loss, local, state)
         value = float(loss) + self.ridge / 2 * self.space.dot(w, w)
         return LinearPoint(self, value, gradient + self.ridge * w, state, w)
+
+    def mean_row(self, dtype: type) -> Array:
+        if dtype not in self._mean_rows:
+            total, (cost,) = self.sweep(tasks.weighted_rows, dtype)
+            self._mean_rows[dtype] = total / float(cost)
+        return self._mean_rows[dtype]
 
     def sweep(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
         """Sum a task that reads the whole matrix once."""
@@ -77,6 +84,7 @@ class LinearPoint(LinearSlope):
         objective, diagonal = self.objective, self._loss_diagonal(dtype)
         shape, width = objective.shape, objective.space.width
         known = objective.partitions, self.state, diagonal, objective.ridge
+        thorough &= not objective.space.is_sharded
         if thorough and width <= FACTORED_WIDTH:
             # The sample costs about as much as a few passes, and is all rows of a small data set.
             rows = max(20 * width, (50 * shape.nonzeros + 10**8) // max(1, width) ** 2)
@@ -85,7 +93,11 @@ class LinearPoint(LinearSlope):
             sample_entries = width * min(shape.rows, preconditioners.SKETCH_ROWS)
             if sample_entries <= 4 * shape.nonzeros:
                 return preconditioners.low_rank(*known)
-        return preconditioners.diagonal(diagonal, objective.ridge, shape.rows / max(1, width))
+        _, (curvature,) = objective.partitions.sum(tasks.total_curvature, self.state)
+        mean_part = float(curvature) ** 0.5 * objective.mean_row(dtype)
+        return preconditioners.centred(
+            objective.space, diagonal, mean_part, objective.ridge, shape.rows / max(1, width)
+        )
 
     def sum_local(self, task: Callable[..., Array], *vectors: Array) -> Array:
         """The sum over partitions of `task(local_point, *vectors)`, which communicates nothing."""

@@ -107,7 +107,9 @@ def taylor_beyond_tangent(
     """Taylor coefficients about `step` of the loss less its tangent at step 0."""
     state, (changes, slope) = start.on(partition), line.on(partition)
     margins, targets, costs = state.margins, partition.targets, partition.costs
-    runs = [loss.taylor(margins[r], changes[r], step, targets[r], costs[r]) for r in _runs(partition)]
+    runs = [
+        loss.taylor(margins[r], changes[r], step, targets[r], costs[r]) for r in _runs(partition)
+    ]
     terms = np.sum(runs, axis=0)
     terms[:2] -= state.loss + step * slope, slope
     return Sum(scalars=terms[: degree + 1])
@@ -127,3 +129,12 @@ def hessian_diagonal(partition: Partition, state: Memo[RowState], dtype: Any) ->
     for rows, matrix in partition.blocks:
         matrix.add_squares(curvatures[rows], out)
     return Sum(out)
+
+
+def total_curvature(partition: Partition, state: Memo[RowState]) -> Sum:
+    return Sum(scalars=np.array([state.on(partition).curvatures.sum()]))
+
+
+def weighted_rows(partition: Partition, dtype: Any) -> Sum:
+    costs = partition.costs
+    return Sum(transposed_times(partition, costs.astype(dtype)), np.array([costs.sum()]))

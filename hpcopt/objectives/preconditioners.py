@@ -11,6 +11,7 @@ import numpy as np
 from hpcopt.data.partition import Partition
 from hpcopt.objectives.linear_tasks import RowState
 from hpcopt.objectives.partitions import Memo, Partitions, Sum
+from hpcopt.objectives.space import Space
 
 Array = np.ndarray
 
@@ -28,12 +29,18 @@ class Identity:
 
 
 @dataclass(frozen=True, eq=False)
-class Diagonal:
+class Centred:
+    """A diagonal plus the direction of the mean row, inverted by Sherman and Morrison's formula."""
+
+    space: Space
     inverse: Array
+    correction: Array
     is_costly = False
 
     def solve(self, v: Array) -> Array:
-        return v * self.inverse
+        out = v * self.inverse
+        out -= self.space.dot(self.correction, v) * self.correction
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +66,20 @@ class LowRank:
         return (v * self.inverse - (self.correction @ v) @ self.correction).astype(v.dtype)
 
 
-def diagonal(loss_diagonal: Array, ridge: float, rows_per_column: float) -> Diagonal:
-    """With fewer rows than columns, the loss is flat in most directions and counts for less."""
+def centred(
+    space: Space, loss_diagonal: Array, mean_part: Array, ridge: float, rows_per_column: float
+) -> Centred:
+    """X.T @ D @ X is `outer(mean_part, mean_part)` plus a covariance, which is nearly diagonal.
+
+    Counts and tf-idf values are all positive, so the first term is their largest eigenvalue by far.
+    """
+    # With fewer rows than columns, the loss is flat in most directions and counts for less.
     trust = float(np.clip(rows_per_column**2, 0.02, 1.0))
-    return Diagonal(1 / _positive(ridge + trust * loss_diagonal))
+    variances = np.maximum(loss_diagonal - mean_part * mean_part, 0.1 * loss_diagonal)
+    inverse = 1 / _positive(ridge + trust * variances)
+    correction = mean_part * inverse
+    correction *= (1 / trust + space.dot(correction, mean_part)) ** -0.5
+    return Centred(space, inverse, correction)
 
 
 def factored(

@@ -16,10 +16,12 @@ _THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer th
 class Space:
     """Every rank holds all of every vector."""
 
-    def __init__(self, team: Team, size: int) -> None:
+    is_sharded = False
+
+    def __init__(self, team: Team, ids: Array) -> None:
         self.comm, self.threads = team
-        self.size = size  # of this rank's part of a vector
-        self.width = size  # of a whole vector
+        self.ids = ids  # of the features in this rank's part of a vector
+        self.size = self.width = ids.size  # of that part, and of a whole vector
 
     def zeros(self, dtype: type = np.float64) -> Array:
         return np.zeros(self.size, dtype)
@@ -79,13 +81,13 @@ class Space:
 class ShardedSpace(Space):
     """Each column lives at one of the ranks that touch it, and travels only to the others."""
 
+    is_sharded = True
+
     def __init__(self, team: Team, columns: Columns) -> None:
         assert columns.routes
         self.segments, self.lent = columns.routes.segments, columns.routes.lent
-        self.own = self.segments[team.comm.rank]
-        self.local_size, self.own_ids = columns.ids.size, columns.ids[self.own]
-        super().__init__(team, self.own_ids.size)
-        self.width = columns.width
+        super().__init__(team, columns.ids[self.segments[team.comm.rank]])
+        self.local_size, self.width = columns.ids.size, columns.width
 
     def total(self, partial: Array) -> Array:
         return self.comm.sum(partial)
@@ -113,12 +115,12 @@ class ShardedSpace(Space):
         return self.comm.concatenate(vector)[self._order()]
 
     def part(self, whole: Array) -> Array:
-        ids = np.sort(self.comm.concatenate(self.own_ids))
-        return whole[np.searchsorted(ids, self.own_ids)]
+        ids = np.sort(self.comm.concatenate(self.ids))
+        return whole[np.searchsorted(ids, self.ids)]
 
     def _order(self) -> Array:
-        return np.argsort(self.comm.concatenate(self.own_ids), kind="stable")
+        return np.argsort(self.comm.concatenate(self.ids), kind="stable")
 
 
 def space_for(team: Team, columns: Columns) -> Space:
-    return ShardedSpace(team, columns) if columns.routes else Space(team, columns.width)
+    return ShardedSpace(team, columns) if columns.routes else Space(team, columns.ids)

@@ -28,7 +28,12 @@ class Steepest:
         return -preconditioner.solve(state.point.gradient), None
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
-        """Expect the same first-order decrease as last time (Hynes, equation 1.6)."""
+        """Expect the same first-order decrease as last time (Hynes, equation 1.6).
+
+        That can be far off, so PELS does better to expand about step 0.
+        """
+        if self.context.settings.line_search != "wolfe":
+            return None
         return move.step * move.slope / line.slope if move and line.slope < 0 else None
 
 
@@ -38,7 +43,7 @@ class LastGradient(NamedTuple):
 
 
 class ConjugateGradient(Steepest):
-    """Polak and Ribiere's rule, which restarts itself when beta would be negative."""
+    """Polak and Ribiere's rule, with beta kept from turning negative."""
 
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
         gradient, last, move = state.point.gradient, state.memory, state.move
@@ -49,6 +54,7 @@ class ConjugateGradient(Steepest):
             (scaled, gradient), (scaled, last.gradient), (move.direction, gradient)
         )
         beta = max(0.0, (square - overlap) / last.square)
-        if beta * drift >= square:  # After an inexact search it would point uphill.
+        # Restart where conjugacy is lost (Powell's test), or where the sum would point uphill.
+        if abs(overlap) >= square or beta * drift >= square:
             beta = 0.0
         return beta * move.direction - scaled, LastGradient(gradient, square)

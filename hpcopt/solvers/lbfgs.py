@@ -1,6 +1,6 @@
 """L-BFGS (Liu and Nocedal), with a preconditioner as the initial inverse Hessian.
 
-The two-loop recursion is run on inner products, so that it takes two reductions and not twenty.
+The two-loop recursion is run on inner products, so that it takes two reductions in all.
 """
 
 from __future__ import annotations
@@ -17,8 +17,6 @@ from hpcopt.solvers.gradient import Steepest
 
 Array = np.ndarray
 
-PAIRS = 10
-
 
 @dataclass(frozen=True)
 class History:
@@ -34,11 +32,11 @@ class History:
 
 class Lbfgs(Steepest):
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
-        gradient = state.point.gradient
-        return quasi_newton(self.space, gradient, preconditioner, state.memory, state.move)
+        gradient, pairs = state.point.gradient, self.context.settings.history or 5
+        return quasi_newton(self.space, gradient, preconditioner, state.memory, state.move, pairs)
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
-        return 1.0 if move else None
+        return 1.0
 
 
 def quasi_newton(
@@ -47,25 +45,26 @@ def quasi_newton(
     preconditioner: Preconditioner,
     history: History | None,
     move: Move | None,
+    pairs: int,
 ) -> tuple[Array, History]:
     """Learn from the last move, and return the next direction."""
     if history is None or move is None:
-        steps, changes = np.empty((2, PAIRS, space.size), gradient.dtype)
-        fresh = History(steps, changes, np.zeros((PAIRS, PAIRS)), 0, gradient, np.empty(0))
+        steps, changes = np.empty((2, pairs, space.size), gradient.dtype)
+        fresh = History(steps, changes, np.zeros((pairs, pairs)), 0, gradient, np.empty(0))
         return -preconditioner.solve(gradient), fresh
 
-    count, newest = history.count + 1, history.count % PAIRS
+    count, newest = history.count + 1, history.count % pairs
     steps, changes, overlaps = history.steps[:count], history.changes[:count], history.overlaps
     s = np.multiply(move.direction, move.step, out=steps[newest])
     y = np.subtract(gradient, history.gradient, out=changes[newest])
     *products, sy, yy = space.dots((steps, gradient), (s, y), (preconditioner.solve(y), y))
     if not (sy > 0 and yy > 0):  # No curvature to learn from: rounding, or not convex here.
-        return quasi_newton(space, gradient, preconditioner, None, None)
+        return quasi_newton(space, gradient, preconditioner, None, None, pairs)
     projections, known = np.array(products), history.projections.size
     overlaps[:known, newest] = projections[:known] - history.projections
     overlaps[newest, newest] = sy
 
-    order = np.arange(count - len(steps), count) % PAIRS  # oldest first
+    order = np.arange(count - len(steps), count) % pairs  # oldest first
     upper = np.triu(overlaps[np.ix_(order, order)])
     alphas, gains = np.empty((2, len(steps)))
     alphas[order] = np.linalg.solve(upper, projections[order])

@@ -15,8 +15,8 @@ from hpcopt.solvers.lbfgs import quasi_newton
 from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.settings import Context
 
-# The curvature changes most at first, so the first runs are short and renew the preconditioner.
-_RUN_LENGTHS = (3, 6, 12, 16)
+PAIRS = 8
+_RUN_LENGTH = 16
 _COSTLY_LIFETIME = 4  # runs
 
 
@@ -32,11 +32,14 @@ class MixedLbfgs:
         if not preconditioner.is_costly or state.iteration % _COSTLY_LIFETIME == 0:
             preconditioner = self.context.preconditioner(state.point, self.dtype, thorough=True)
 
+        pairs = self.context.settings.history or PAIRS
         here: Slope = state.point
         shift = self.space.zeros(self.dtype)
-        for left in reversed(range(_RUN_LENGTHS[min(state.iteration, len(_RUN_LENGTHS) - 1)])):
+        for left in reversed(range(_RUN_LENGTH)):
             gradient: np.ndarray = here.gradient.astype(self.dtype, copy=False)
-            direction, history = quasi_newton(self.space, gradient, preconditioner, history, move)
+            direction, history = quasi_newton(
+                self.space, gradient, preconditioner, history, move, pairs
+            )
             line = here.along(direction)
             move = Move(direction, self.context.search(line, 1.0 if move else None), line.slope)
             shift += move.step * direction

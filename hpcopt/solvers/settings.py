@@ -21,6 +21,7 @@ class Settings:
     preconditioner: str = "auto"
     approximation: str = "quadratic"
     seed: int = 0
+    history: int | None = None
     float32: bool = False  # whether inner iterations may use it
 
 

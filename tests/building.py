@@ -1,0 +1,59 @@
+"""Objectives and fits from arrays, in this process."""
+
+from hpcopt.data.arrays import matrix_blocks
+from hpcopt.data.dataset import Dataset
+from hpcopt.data.options import LabelRule
+from hpcopt.data.reading import load
+from hpcopt.fitting.linear import build_objective, fit_linear
+from hpcopt.fitting.problem import Labelling, Problem
+from hpcopt.objectives.losses import LOSSES
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Team, Threads
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopRules
+
+
+def team_of(comm=None, threads=1):
+    return Team(Communicator(comm), Threads(threads, threads))
+
+
+def dataset(x, y, team):
+    """Each rank takes its run of the rows."""
+    rank, size = team.comm.rank, team.comm.size
+    mine = slice(len(y) * rank // size, len(y) * (rank + 1) // size)
+    return Dataset.of("X", [matrix_blocks(x[mine], y[mine], 1)], team.comm)
+
+
+def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None):
+    """The objective, and the columns of x that its whole vectors stand for."""
+    team = team or team_of()
+    labelling = Labelling([-1.0, 1.0] if LOSSES[loss].classifies else None, c)
+    objective = build_objective(dataset(x, y, team), team, Problem(loss), labelling, float32)
+    return objective, objective.space.whole(objective.space.ids) - 1
+
+
+def fit_data(data, team, problem=Problem(), rules=StopRules(), **settings):  # noqa: B008
+    """The fit, and its trace."""
+    trace = []
+    labelling = Labelling.of(problem, data, team.comm)
+    monitors = [lambda progress, point: trace.append(progress)]
+    return fit_linear(data, team, problem, labelling, Settings(**settings), rules, monitors), trace
+
+
+def fit_arrays(x, y, *arguments, team=None, **settings):
+    team = team or team_of()
+    return fit_data(dataset(x, y, team), team, *arguments, **settings)
+
+
+def read(path, team=None, rule=LabelRule.REQUIRED):
+    """All rows of a file, in order, as lists of (label, {feature id: value}), on every rank."""
+    team = team or team_of()
+    data, rows = load(str(path), team, rule), {}
+    for start, block in zip(data.starts, data.blocks, strict=True):
+        features = block.sparse()
+        for row, label in enumerate(block.labels.tolist()):
+            one = features[row : row + 1]
+            pairs = zip(one.indices.tolist(), one.all_values().tolist(), strict=True)
+            rows[start + row] = label, dict(pairs)
+    rows = {number: row for share in team.comm.gather(rows) for number, row in share.items()}
+    return [rows[number] for number in range(data.shape.rows)]

@@ -1,0 +1,89 @@
+import gzip
+
+import numpy as np
+import pytest
+from building import fit_arrays, objective_of, read
+from sklearn import metrics
+from support import optimum, random_problem, value_and_gradient
+
+import hpcopt
+from hpcopt.data import columns, pieces
+from hpcopt.errors import InputError
+from hpcopt.models.metrics import ranking_areas
+from hpcopt.objectives.space import ShardedSpace
+from hpcopt.parallel import communicator
+from hpcopt.solvers.table import SOLVERS
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture
+def sharded(monkeypatch):
+    monkeypatch.setattr(columns, "NARROW", 10)
+
+
+def test_long_messages_travel_in_pieces(team, monkeypatch):
+    monkeypatch.setattr(communicator, "MESSAGE_LIMIT", 7)
+    comm = team.comm
+    assert np.array_equal(comm.sum(np.arange(50.0)), comm.size * np.arange(50.0))
+    expected = np.concatenate([np.arange(20 * rank) for rank in range(comm.size)])
+    assert np.array_equal(comm.concatenate(np.arange(20 * comm.rank)), expected)
+
+
+def test_sharded_vectors_give_the_same_derivatives_and_only_shared_columns_travel(team, sharded):
+    x, y = random_problem(60, 3000, 0.002)
+    objective, used = objective_of(x, y, team=team)
+    space, w = objective.space, np.random.default_rng(0).standard_normal(used.size)
+    assert isinstance(space, ShardedSpace)
+    value, gradient = value_and_gradient(x[:, used], y, w)
+    part, before = space.part(w), team.comm.counters.bytes
+    point = objective.at(part)
+    assert team.comm.counters.bytes - before < 0.25 * w.nbytes
+    assert point.value == pytest.approx(value)
+    np.testing.assert_allclose(space.whole(point.gradient), gradient, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_reaches_the_optimum_on_sharded_vectors(team, sharded, solver):
+    x, y = random_problem(60, 500, 0.01)
+    fit, _ = fit_arrays(x, y, team=team, solver=solver)
+    assert value_and_gradient(x, y, fit.model.coef_[0])[0] == pytest.approx(optimum(x, y), rel=1e-6)
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress])
+@pytest.mark.parametrize("seed", range(4))
+def test_every_line_is_read_once_and_counted(team, shared_file, monkeypatch, compress, seed):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(pieces, "_PIECE_BYTES", int(rng.integers(20, 300)))
+    rows = [
+        (n, {k: n + 0.5 for k in range(1, rng.integers(1, 30))}) for n in range(rng.integers(1, 60))
+    ]
+    text = "".join(f"{n} {' '.join(f'{k}:{v}' for k, v in row.items())}\n\n" for n, row in rows)
+    assert read(shared_file(compress(text.rstrip().encode())), team) == rows
+    with pytest.raises(InputError, match=f"line {2 * len(rows) + 1}: "):
+        read(shared_file(compress(f"{text}1 bad\n{text}1 worse".encode())), team)
+
+
+def test_ranking_areas_are_exact_with_ties_across_ranks(team):
+    rng = np.random.default_rng(0)
+    scores = rng.integers(-9, 9, 500).astype(float)
+    positive = rng.random(500) < 1 / (1 + np.exp(-scores / 4))
+    mine = slice(team.comm.rank, None, team.comm.size)
+    assert ranking_areas(scores[mine], positive[mine], team.comm) == pytest.approx(
+        {
+            "auroc": metrics.roc_auc_score(positive, scores),
+            "auprc": metrics.average_precision_score(positive, scores),
+        }
+    )
+
+
+def test_minimize_sums_the_ranks_functions(world):
+    found = hpcopt.minimize(
+        lambda w: (np.sum((w - world.rank) ** 2), 2 * (w - world.rank)), [9.0], comm=world
+    )
+    assert found.x == pytest.approx((world.size - 1) / 2)
+
+
+def test_minimize_raises_on_all_ranks_if_one_function_does(world):
+    with pytest.raises(ZeroDivisionError if world.rank == 1 else RuntimeError):
+        hpcopt.minimize(lambda w: (1 / (world.rank - 1), w), [1.0], comm=world)

@@ -1,0 +1,85 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import (
+    INPUTS,
+    ROOT,
+    command,
+    execute,
+    optimum,
+    python,
+    random_problem,
+    refusal,
+    save_libsvm,
+    train,
+)
+
+from hpcopt import load_model
+
+CLEAN = INPUTS / "clean.svm"
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 5])
+def test_the_mpi_suite_passes_on_real_ranks(ranks):
+    options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
+    done = execute(
+        python("-m", "mpi4py", "-m", "pytest", *options, "tests/mpi", ranks=ranks), cwd=ROOT
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 16])
+def test_any_number_of_ranks_finds_the_optimum_even_with_empty_and_one_class_ranks(ranks):
+    x, y = random_problem(12, 9, 0.5)
+    x, y = x[np.argsort(y)], np.sort(y)
+    command("convert", save_libsvm("data.svm", x, y), "data.h5")
+    assert train("data.h5", ranks=ranks)["objective"] == pytest.approx(optimum(x, y), rel=1e-6)
+
+
+def test_two_runs_on_the_same_ranks_give_identical_weights():
+    command("generate", "clicks", "data.h5", "--scale", 0.1)
+    for model in "a.h5", "b.h5":
+        train("--threads", 2, "data.h5", model=model, ranks=3)
+    assert np.array_equal(load_model("a.h5").weights, load_model("b.h5").weights)
+
+
+def test_the_hpcopt_command_starts_the_ranks():
+    done = execute([Path(sys.executable).with_name("hpcopt"), "train", "-n", "3", CLEAN])
+    assert "on 3 ranks" in done.stdout
+
+
+def test_ranks_share_the_cores_among_their_threads():
+    cores = len(os.sched_getaffinity(0))
+    assert train(CLEAN, ranks=2, env={"OMP_NUM_THREADS": "64"})["threads"] <= max(1, cores // 2)
+
+
+def test_a_crash_on_some_ranks_ends_the_job_with_one_message():
+    Path("crash.py").write_text(
+        "from mpi4py import MPI\n"
+        "from hpcopt.cli import run, train\n"
+        "if MPI.COMM_WORLD.rank in (1, 2):\n"
+        "    train.fit_linear = lambda *arguments: 1 / 0\n"
+        "run.main('train')\n"
+    )
+    done = execute(python("crash.py", CLEAN, ranks=4), timeout=60)
+    assert done.returncode == 1
+    assert done.stderr.count("ZeroDivisionError") == 1
+
+
+def test_a_launcher_of_another_mpi_is_refused():
+    # What Open MPI's mpirun leaves in the environment, which means nothing to MPICH.
+    env = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}
+    assert "another MPI" in refusal("train", CLEAN, env=env)
+    assert train(CLEAN, env={"SLURM_NTASKS": "4"})["ranks"] == 1
+
+
+def test_help_and_a_plain_run_need_no_mpi():
+    env = {"MPI4PY_LIBMPI": "no-such-library"}
+    assert train(CLEAN, env=env)["converged"]
+    env |= {"PMI_SIZE": "2", "PMI_RANK": "0"}
+    assert "--solver" in command("train", "--help", env=env).stdout
+    assert "no MPI library" in refusal("train", CLEAN, env=env)
