@@ -37,7 +37,7 @@ def search(ids: Array, buckets: Array, shift: int, indices: Array, out: Array) -
     An index that is not there gets the place one past the last.
     """
     for k in range(indices.size):
-        bucket = min(np.int64(indices[k]) >> shift, buckets.size - 2)
+        bucket = np.minimum(np.int64(indices[k]) >> shift, buckets.size - 2)
         low, high = buckets[bucket], buckets[bucket + 1]
         while low < high:
             middle = (low + high) >> 1
