@@ -44,6 +44,9 @@ def main(name, data, scale, loss, c, cores, repeats, optimum, limit):
         return say(optimum=value - gradient @ gradient / 2)
 
     def reaches(effort):
+        time.sleep(
+            0.2
+        )  # BLAS threads spin for a while after the last check, and would take a core.
         if comm:
             comm.Barrier()
         signal.setitimer(signal.ITIMER_REAL, limit)  # The default action ends the process.

@@ -2,13 +2,14 @@
 
 from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.options import LabelRule
-from hpcopt.data.reading import load
+from hpcopt.data.options import LabelRule, ReadOptions
+from hpcopt.data.reading import Reader
 from hpcopt.fitting.linear import build_objective, fit_linear
 from hpcopt.fitting.problem import Labelling, Problem
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
+from hpcopt.solvers.driver import Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
 
@@ -32,12 +33,22 @@ def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None):
     return objective, objective.space.whole(objective.space.ids) - 1
 
 
-def fit_data(data, team, problem=Problem(), rules=StopRules(), **settings):  # noqa: B008
+def fit_data(data, team, problem=Problem(), rules=StopRules(), checkpoint=None, **settings):  # noqa: B008
     """The fit, and its trace."""
     trace = []
     labelling = Labelling.of(problem, data, team.comm)
     monitors = [lambda progress, point: trace.append(progress)]
-    return fit_linear(data, team, problem, labelling, Settings(**settings), rules, monitors), trace
+    return fit_linear(
+        data,
+        team,
+        problem,
+        labelling,
+        Settings(**settings),
+        rules,
+        Watch(monitors),
+        None,
+        checkpoint,
+    ), trace
 
 
 def fit_arrays(x, y, *arguments, team=None, **settings):
@@ -45,10 +56,10 @@ def fit_arrays(x, y, *arguments, team=None, **settings):
     return fit_data(dataset(x, y, team), team, *arguments, **settings)
 
 
-def read(path, team=None, rule=LabelRule.REQUIRED):
+def read(path, team=None, rule=LabelRule.REQUIRED, **options):
     """All rows of a file, in order, as lists of (label, {feature id: value}), on every rank."""
     team = team or team_of()
-    data, rows = load(str(path), team, rule), {}
+    data, rows = Reader(team, ReadOptions(rule, **options)).load(str(path)), {}
     for start, block in zip(data.starts, data.blocks, strict=True):
         features = block.sparse()
         for row, label in enumerate(block.labels.tolist()):

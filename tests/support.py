@@ -3,9 +3,11 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +22,7 @@ from hpcopt.parallel.launch import own_mpirun
 ROOT = Path(__file__).parent.parent
 INPUTS = ROOT / "tests" / "inputs"
 REFERENCE = Path(os.environ.get("HPCOPT_REFERENCE", "no reference data"), "data").absolute()
+SLOW_SOLVE = "--solver", "gd", "--preconditioner", "none", "-c", 1000, "--max-iter", 800
 needs_reference = pytest.mark.skipif(
     not REFERENCE.is_dir(), reason="HPCOPT_REFERENCE does not name the reference data"
 )
@@ -136,3 +139,42 @@ def optimum(x, y, loss="logistic", c=1.0):
     )
     assert found.jac @ found.jac / 2 <= 1e-10 * found.fun
     return found.fun
+
+
+def require_root(*programs):
+    """For namespaces."""
+    path = f"{os.environ['PATH']}:/usr/sbin"
+    require(
+        os.getuid() == 0 and execute(["unshare", "--net", "--mount", "true"]).returncode == 0,
+        "root",
+    )
+    for program in programs:
+        require(shutil.which(program, path=path), program)
+
+
+def slow_data():
+    """With SLOW_SOLVE, a run of a few seconds and many iterations."""
+    command("generate", "text", "slow.h5", "--scale", 0.02)
+    return "slow.h5"
+
+
+def wait_for(condition, timeout=120):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.02)
+
+
+def wait_for_iteration(trace, iteration):
+    wait_for(lambda: os.path.exists(trace) and Path(trace).read_text().count("\n") > iteration)
+
+
+def ranks_in_this_folder():
+    """The ids of the hpcopt processes that this test has started."""
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            words = (process / "cmdline").read_bytes().split(b"\0")
+            if words[1:3] == [b"-m", b"hpcopt.train"] and (process / "cwd").samefile("."):
+                found.append(int(process.name))
+    return found

@@ -10,12 +10,14 @@ from collections import deque
 
 from hpcopt.cli.options import Parser
 from hpcopt.cli.paths import check_paths
+from hpcopt.cli.read_options import add_read_options, read_options
 from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
-from hpcopt.data.reading import name_of, read_rounds
+from hpcopt.data.reading import Reader, name_of
+from hpcopt.data.store import read_encoding
 from hpcopt.data.store_writer import write_store
 from hpcopt.errors import InputError
-from hpcopt.models.files import is_hdf5_name
+from hpcopt.models.files import is_hdf5_name, is_model, load_model
 from hpcopt.parallel.threads import Team
 
 
@@ -23,16 +25,29 @@ def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] INPUT... OUTPUT.h5"
     parser.add_argument("inputs", metavar="INPUT", nargs="+", help="files or folders of parts")
     parser.add_argument("output", metavar="OUTPUT.h5", help="the store to write")
+    parser.add_argument(
+        "--like",
+        metavar="FILE",
+        help="encode a table as this store or model did, as test data needs; it may lack labels",
+    )
+    add_read_options(parser)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
     comm = team.comm
     if not is_hdf5_name(options.output):
         raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
-    check_paths(comm, options.inputs, [options.output], writes_data=True)
+    check_paths(comm, [*options.inputs, options.like], [options.output], writes_data=True)
+    reader = Reader(
+        team, read_options(options, LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED)
+    )
+    if options.like:
+        with comm.together():
+            model = load_model(options.like) if is_model(options.like) else None
+        reader.like(options.like, model.encoding if model else read_encoding(options.like, comm))
     blocks = (
         block
-        for turn in read_rounds(options.inputs, team, LabelRule.REQUIRED)
+        for turn in reader.rounds(options.inputs)
         for share in comm.in_rank_order(turn)
         for block in share
     )
@@ -40,6 +55,6 @@ def run(options: argparse.Namespace, team: Team) -> None:
         deque(blocks, maxlen=0)  # Parse, and hand the rows to the root.
     else:
         with replacing(options.output) as file:
-            shape = write_store(file, blocks, name_of(options.inputs))
+            shape = write_store(file, blocks, name_of(options.inputs), lambda: reader.encoding)
         if not options.quiet:
             print(f"{options.output}: {shape}")

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import os
-import subprocess
+import re
 import sys
+from pathlib import Path
 from typing import NoReturn
 
 from hpcopt import __version__
 from hpcopt.cli import run
 from hpcopt.errors import InputError
-from hpcopt.parallel import launch
+from hpcopt.parallel.mpirun import launcher_line
 
-_USAGE = f"""usage: hpcopt COMMAND [-n RANKS] ...
+_USAGE = f"""usage: hpcopt COMMAND [-n RANKS] [--hosts A,B] ...
 
 Train large models on one machine or across MPI ranks.
 
 commands:
 {chr(10).join(f"  {name:10}{purpose}" for name, purpose in run.COMMANDS.items())}
 
--n starts that many ranks on this host. hpcopt COMMAND --help gives a command's options."""
+-n starts that many ranks: here, or over ssh on the --hosts (default: one on each).
+hpcopt COMMAND --help gives a command's options."""
 
 
 def main() -> NoReturn:
@@ -31,39 +33,34 @@ def main() -> NoReturn:
         if command not in run.COMMANDS:
             cause = f"there is no command {command!r}" if command else "give a command"
             raise InputError(f"{cause}.\n\n{_USAGE}")
-        ranks = _take_ranks(arguments)
-        if ranks > 1 and not {"-h", "--help"} & set(arguments):
-            line = [*_launcher(ranks), sys.executable, "-m", f"hpcopt.{command}", *arguments]
-            os.execv(line[0], line)
+        ranks, hosts = _take_launch_options(arguments) if command != "submit" else (1, [])
+        if (ranks > 1 or hosts) and not {"-h", "--help"} & set(arguments):
+            line = launcher_line(ranks, hosts)
+            os.execvp(line[0], [*line, sys.executable, "-m", f"hpcopt.{command}", *arguments])
     except InputError as error:
         print(f"hpcopt: error: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
     run.main(command, arguments)
 
 
-def _take_ranks(arguments: list[str]) -> int:
-    options = arguments[: arguments.index("--")] if "--" in arguments else arguments
-    if "-n" not in options:
-        return 1
-    place = options.index("-n")
-    text = "".join(options[place + 1 : place + 2])
-    if not text.isdecimal() or int(text) < 1:
-        raise InputError(f"-n needs a number of ranks from 1 up, not {text!r}.")
-    del arguments[place : place + 2]
-    return int(text)
-
-
-def _launcher(ranks: int) -> list[str]:
-    if (started := launch.launcher()) and started.size > 1:
-        raise InputError(f"{started.name} has already started the ranks. Leave out -n.")
-    mpirun = launch.own_mpirun()
-    if mpirun is None:
-        raise InputError(f"-n needs mpirun, and there is none. {launch.INSTALL_MPI}")
-    version = subprocess.run([mpirun, "--version"], capture_output=True, text=True).stdout
-    flags = []
-    if "Open MPI" in version or "OpenRTE" in version:
-        # It would refuse more ranks than cores, and bind each rank's threads to one core.
-        flags = ["--oversubscribe", "--bind-to", "none"] + ["--allow-run-as-root"] * (
-            os.getuid() == 0
+def _take_launch_options(arguments: list[str]) -> tuple[int, list[str]]:
+    ranks, listed = _take("-n", arguments), _take("--hosts", arguments)
+    if listed and os.path.isfile(listed):
+        listed = re.sub(r"#.*", "", Path(listed).read_text("utf-8-sig", "replace"))
+    hosts = (listed or "").replace(",", " ").split()
+    if listed is not None and not (hosts and all(re.fullmatch(r"\w[\w.-]*", h) for h in hosts)):
+        raise InputError(
+            f"--hosts needs host names with commas, or a file of them, not {listed!r}."
         )
-    return [mpirun, *flags, "-n", str(ranks)]
+    if ranks is not None and not (ranks.isdecimal() and int(ranks) >= 1):
+        raise InputError(f"-n needs a number of ranks from 1 up, not {ranks!r}.")
+    return int(ranks or len(hosts) or 1), hosts
+
+
+def _take(option: str, arguments: list[str]) -> str | None:
+    if option not in (arguments[: arguments.index("--")] if "--" in arguments else arguments):
+        return None
+    place = arguments.index(option)
+    value = "".join(arguments[place + 1 : place + 2])
+    del arguments[place : place + 2]
+    return value

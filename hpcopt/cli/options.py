@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NoReturn, TypeVar
 
 from hpcopt.errors import InputError
@@ -21,6 +22,16 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
+
+    @staticmethod
+    def of(name: str, command: ModuleType) -> Parser:
+        parser = Parser(name, command.__doc__)
+        command.add_options(parser)
+        if hasattr(command, "WRAPS_A_COMMAND"):
+            parser.set_defaults(threads=1, quiet=False)
+        else:
+            parser.add_common_options()
+        return parser
 
     def add_common_options(self) -> None:
         group = self.add_argument_group("running")

@@ -35,9 +35,10 @@ def check_paths(
 
 def _holds_data(path: str) -> bool:
     try:
-        if hdf5.is_hdf5(path):
-            with hdf5.reading(path, STORE):
-                return True
-        return bool(re.search(rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]", TextStream(path).head[:4096]))
+        head = TextStream(path).head[:4096]
     except InputError:
         return False
+    if head.startswith(hdf5.SIGNATURE):
+        return hdf5.kind_of(path) == STORE.name
+    pairs, table = rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]", rb"(?:[^\n{,;\t]*[,;\t][^\n]*\n){2}"
+    return bool(head.startswith(b"PAR1") or re.search(pairs, head) or re.match(table, head))

@@ -16,10 +16,11 @@ import numpy as np
 from hpcopt.cli import summary
 from hpcopt.cli.options import Parser
 from hpcopt.cli.paths import check_paths
+from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
 from hpcopt.data.labels import is_missing, spell
 from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
-from hpcopt.data.reading import name_of, read_rounds
+from hpcopt.data.reading import Reader, name_of
 from hpcopt.data.shape import Shape
 from hpcopt.models.files import load_model
 from hpcopt.models.linear import LinearModel
@@ -31,10 +32,11 @@ log = logging.getLogger(__name__)
 
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] DATA MODEL [OUTPUT]"
-    parser.add_argument("data", metavar="DATA", help="a store, a text file or a folder of parts")
+    parser.add_argument("data", metavar="DATA", help=DATA_HELP)
     parser.add_argument("model", metavar="MODEL", help="written by hpcopt or by LIBLINEAR")
     parser.add_argument("output", metavar="OUTPUT", nargs="?", help="default: standard output")
     parser.add_argument("--json", metavar="FILE", help="write the metrics as one JSON object")
+    add_read_options(parser, chooses_features=False)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
@@ -43,12 +45,15 @@ def run(options: argparse.Namespace, team: Team) -> None:
     with comm.together():
         model = load_model(options.model)
 
+    reader = Reader(team, read_options(options, LabelRule.OPTIONAL)).like(
+        options.model, model.encoding
+    )
     shape, scores, truths, labelled = Shape(), [], [], 0.0
     with ExitStack() as stack:
         output: IO[bytes] = sys.stdout.buffer
         if options.output and comm.is_root:
             output = stack.enter_context(replacing(options.output))
-        for blocks in read_rounds([options.data], team, LabelRule.OPTIONAL):
+        for blocks in reader.rounds([options.data]):
             new_scores = team.threads.map(model.scores, blocks)
             for text in comm.in_rank_order(b"".join(_lines(model, s) for s in new_scores)):
                 output.write(text)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import shutil
 import sys
 from contextlib import suppress
@@ -61,10 +62,24 @@ class Trace:
 
     def __call__(self, progress: Progress, point: Point) -> None:
         try:
-            self.file = self.file or open(self.path, "w")  # noqa: SIM115
+            self.file = self.file or self._open(progress.iteration)
             print(json.dumps(asdict(progress)), file=self.file, flush=True)
         except OSError as error:
             raise OutputError(f"{self.path}: not written: {error.strerror}.") from None
+
+    def _open(self, iteration: int) -> IO[str]:
+        """A resumed run keeps the lines from before its checkpoint."""
+        if iteration == 0 or not os.path.isfile(self.path):
+            return open(self.path, "w")
+        with open(self.path, "r+b") as file:
+            kept = 0
+            with suppress(ValueError, KeyError, TypeError):
+                for line in file:
+                    if not line.endswith(b"\n") or json.loads(line)["iteration"] >= iteration:
+                        break
+                    kept += len(line)
+            file.truncate(kept)
+        return open(self.path, "a")
 
     def close(self) -> None:
         with suppress(OSError):  # Every line was flushed, and any failure reported then.

@@ -6,6 +6,7 @@ import gc
 import importlib
 import logging
 import os
+import signal
 import sys
 import time
 import traceback
@@ -21,13 +22,18 @@ COMMANDS = {
     "train": "fit a model to data",
     "predict": "apply a model to data",
     "convert": "turn text files into an HDF5 store, which loads fastest",
+    "inspect": "describe data or a model",
     "generate": "write a synthetic data set",
+    "submit": "run a command as a Slurm job",
+    "doctor": "check MPI, the launcher, threads, the kernel cache and the network",
 }
 
 
 def main(command: str, arguments: Sequence[str] | None = None) -> NoReturn:
     # BLAS would otherwise start a thread for each core, in each rank.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+    # Held back until the command is ready for it: it would otherwise kill a rank that is starting.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1] if command == "train" else [])
     sys.exit(_run(command, sys.argv[1:] if arguments is None else arguments))
 
 
@@ -38,12 +44,11 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         module = importlib.import_module(f"hpcopt.cli.{command}")
         gc.freeze()
         gc.enable()
-        parser = Parser(prefix, module.__doc__)
-        module.add_options(parser)
-        parser.add_common_options()
+        parser = Parser.of(prefix, module)
         world = None if {"-h", "--help"} & set(arguments) else launch.join_world()
         ending = Ending(world)
-        options = parser.parse_intermixed_args(arguments)
+        wraps = hasattr(module, "WRAPS_A_COMMAND")
+        options = parser.parse_args(arguments) if wraps else parser.parse_intermixed_args(arguments)
 
         from hpcopt.parallel.communicator import Communicator
         from hpcopt.parallel.threads import assemble
@@ -51,9 +56,10 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         comm = Communicator(world)
         _start_log(comm.is_root, options.quiet)
         with assemble(comm, options.threads) as team:
-            module.run(options, team)
+            code = module.run(options, team) or 0
         sys.stdout.flush()
-        return 0
+        comm.gather(None)  # Launchers may end the job soon after the first rank leaves.
+        return code
     except Failure as failure:
         message, code = f"{prefix}: error: {failure}", failure.exit_code
     except KeyboardInterrupt:

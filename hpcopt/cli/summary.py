@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import resource
 import sys
 from collections.abc import Mapping
@@ -20,6 +21,9 @@ _ENDINGS = {
     StopReason.MAX_TIME: "stopped short at the limit on time; raise --max-time to go on",
     StopReason.ROUNDING: "stopped short: rounding hides any further progress; "
     "try --solver newton, a looser --gap, or features of like scale",
+    StopReason.DIVERGED: "stopped short: the method diverges on this data; try --solver auto",
+    StopReason.SIGNAL: "stopped short by a signal; the same command resumes from the checkpoint",
+    StopReason.INTERRUPTED: "stopped short by Ctrl-C",
 }
 
 
@@ -41,7 +45,10 @@ def describe_metrics(metrics: Mapping[str, Any]) -> str:
 
 
 def print_table(rows: Mapping[str, str]) -> None:
-    print("\n".join(f"{name:11}{text}" for name, text in rows.items()), flush=True)
+    """Names from files may hold control characters, which must not reach a terminal."""
+    for name, text in rows.items():
+        text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+        print(f"{name:11}" + text.replace("\n", "\n" + " " * 11), flush=True)
 
 
 def write_json(path: str, summary: Mapping[str, Any]) -> None:

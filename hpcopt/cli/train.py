@@ -17,54 +17,72 @@ from typing import Any
 from hpcopt.cli import summary
 from hpcopt.cli.paths import check_paths
 from hpcopt.cli.progress import Display, Trace
+from hpcopt.cli.read_options import read_options
+from hpcopt.cli.signals import Signals
 from hpcopt.cli.summary import counted
 from hpcopt.cli.train_options import add_options, interpret
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.reading import load
+from hpcopt.data.footprint import require_memory
+from hpcopt.data.reading import Reader
 from hpcopt.data.shape import Shape
 from hpcopt.data.streams import STANDARD_INPUT
+from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from hpcopt.fitting.linear import Fit, describe, fit_linear
 from hpcopt.fitting.problem import Labelling, Problem
 from hpcopt.kernels.jit import clock, compile_seconds
 from hpcopt.models.files import is_hdf5_name, load_model
 from hpcopt.models.liblinear import check_fits_liblinear
+from hpcopt.models.linear import LinearModel
 from hpcopt.models.metrics import evaluate, known_truths, warn_of_index_base
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.driver import Monitor
-from hpcopt.solvers.stopping import DEFAULT_GAP, StopRules
+from hpcopt.solvers.driver import Monitor, Watch
+from hpcopt.solvers.stopping import DEFAULT_GAP, StopReason, StopRules
 
 __all__ = ["add_options", "run"]
 log = logging.getLogger(__name__)
 
+_EXIT_CODES = {StopReason.SIGNAL: 75, StopReason.INTERRUPTED: 130}
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    comm = team.comm
+
+def run(options: argparse.Namespace, team: Team) -> int:
+    comm, signals = team.comm, Signals()
+    signals.listen(has_checkpoint=bool(options.checkpoint))
     problem, settings, rules = interpret(options)
     path = options.model or _default_model_name(options.data)
-    check_paths(comm, [options.data, options.test], [path, options.json, options.trace])
+    outputs = [path, options.json, options.trace, options.checkpoint]
+    check_paths(comm, [options.data, options.test], outputs)
     with comm.together():
         init = load_model(options.init) if options.init else None
+    checkpoint = None
+    if options.checkpoint:
+        every = DEFAULT_INTERVAL if options.checkpoint_every is None else options.checkpoint_every
+        checkpoint = Checkpoint(options.checkpoint, every, comm)
+        checkpoint.require(problem.as_settings() | asdict(settings))
 
     start = clock()
-    data, test = _load(options, problem, team)
+    data, test = _load(options, problem, init, team)
     load_seconds, shape = clock() - start, data.shape
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
     labelling = Labelling.of(problem, data, comm)
     if not is_hdf5_name(path):
-        check_fits_liblinear(path, labelling.classes, shape.index_base, shape.features)
+        check_fits_liblinear(
+            path, labelling.classes, shape.index_base, shape.features, bool(data.encoding)
+        )
     if test:
         truths = known_truths(labelling.classes, test, comm)
         warn_of_index_base(shape.index_base, test.shape, test.name)
 
-    with ExitStack() as stack:
-        monitors = _monitors(options, rules, stack) if comm.is_root else []
-        fit = fit_linear(data, team, problem, labelling, settings, rules, monitors, init)
-    with comm.together():
-        if comm.is_root:
-            fit.model.save(path)
+    with signals.deferring_ctrl_c():
+        with ExitStack() as stack:
+            watch = Watch(_monitors(options, rules, stack) if comm.is_root else [], signals)
+            fit = fit_linear(
+                data, team, problem, labelling, settings, rules, watch, init, checkpoint
+            )
+        with comm.together():
+            kept = _save(fit, path) if comm.is_root else ""
 
     report = _report(fit, shape, team, load_seconds)
-    if test:
+    if test and fit.reason not in _EXIT_CODES:
         scores = team.threads.map(fit.model.scores, test.blocks)
         report["test"] = evaluate(fit.model, scores, truths, comm)
     report["peak_rss_bytes"] = max(comm.gather(summary.peak_rss_bytes()))
@@ -74,7 +92,20 @@ def run(options: argparse.Namespace, team: Team) -> None:
         if comm.is_root:
             if options.json:
                 summary.write_json(options.json, report)
-            _print(report, fit, path, options.quiet)
+            _print(report, fit, kept, options.quiet)
+    return _EXIT_CODES.get(fit.reason, 0)
+
+
+def _save(fit: Fit, path: str) -> str:
+    """Returns where the model is. A run that was cut off never replaces an earlier model."""
+    if fit.reason is StopReason.SIGNAL:
+        return "not written yet"
+    if fit.reason is StopReason.INTERRUPTED and os.path.exists(path):
+        stem, suffix = os.path.splitext(path)
+        path = f"{stem}.interrupted{suffix}"
+        log.warning("the earlier model is kept; the weights so far are in %s", path)
+    fit.model.save(path)
+    return path
 
 
 def _default_model_name(data: str) -> str:
@@ -83,12 +114,17 @@ def _default_model_name(data: str) -> str:
 
 
 def _load(
-    options: argparse.Namespace, problem: Problem, team: Team
+    options: argparse.Namespace, problem: Problem, init: LinearModel | None, team: Team
 ) -> tuple[Dataset, Dataset | None]:
-    data = load(options.data, team, problem.label_rule)
+    reader = Reader(team, read_options(options, problem.label_rule))
+    sources = [source for source in (options.data, options.test) if source]
+    require_memory(sources, reader.options, team.comm, options.memory and 1e9 * options.memory)
+    if init:
+        reader.like(options.init, init.encoding)
+    data = reader.load(options.data)
     if options.holdout:
         return data.hold_out(options.holdout, options.seed, team.comm)
-    return data, load(options.test, team, problem.label_rule) if options.test else None
+    return data, reader.like(data.name, data.encoding).load(options.test) if options.test else None
 
 
 def _monitors(options: argparse.Namespace, rules: StopRules, stack: ExitStack) -> list[Monitor]:

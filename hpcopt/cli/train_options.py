@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
+from hpcopt.cli.read_options import DATA_HELP, add_read_options
 from hpcopt.errors import InputError
+from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL
 from hpcopt.fitting.problem import Problem
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.solvers.settings import Settings
@@ -15,7 +17,7 @@ from hpcopt.solvers.table import SOLVERS
 
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] DATA [MODEL]"
-    parser.add_argument("data", metavar="DATA", help="a store, a text file or a folder of parts")
+    parser.add_argument("data", metavar="DATA", help=DATA_HELP)
     parser.add_argument(
         "model",
         metavar="MODEL",
@@ -42,6 +44,8 @@ def add_options(parser: Parser) -> None:
         help="minimise L * |w|^2/2 + mean loss instead",
     )
 
+    add_read_options(parser)
+
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
     add("--line-search", choices=["auto", "pels", "wolfe"], default="auto", help="default: auto")
@@ -65,7 +69,6 @@ def add_options(parser: Parser) -> None:
     )
     add("--approximation", choices=["quadratic"], default="quadratic", help="FADL's local model")
     add("--init", metavar="MODEL", help="start from this model's weights")
-    add("--seed", type=count, default=0, metavar="N", help="for all random choices (default: 0)")
 
     add = parser.add_argument_group("stopping, at the first rule that is met").add_argument
     add(
@@ -82,6 +85,16 @@ def add_options(parser: Parser) -> None:
     )
     add("--max-iter", type=count, metavar="N", help=f"default: {DEFAULT_MAX_ITER}")
     add("--max-time", type=not_negative, metavar="SECONDS", help="for the solve")
+
+    add = parser.add_argument_group("long runs").add_argument
+    add("--checkpoint", metavar="FILE", help="save the solver's state there; resume if it exists")
+    add(
+        "--checkpoint-every",
+        type=not_negative,
+        metavar="SECONDS",
+        help=f"0 means each iteration (default: {DEFAULT_INTERVAL:g})",
+    )
+    add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
 
     group = parser.add_argument_group("reporting")
     held_out = group.add_mutually_exclusive_group()
@@ -109,6 +122,8 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
         and not SOLVERS[options.solver].line_search
     ):
         raise InputError(f"--solver {options.solver} has no line search to choose.")
+    if options.checkpoint_every is not None and not options.checkpoint:
+        raise InputError("--checkpoint-every needs --checkpoint FILE.")
     if options.lambda_ == 0 and options.gap is not None:
         raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
     return (

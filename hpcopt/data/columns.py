@@ -13,8 +13,9 @@ from hpcopt.kernels import packing
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
 
-# Up to this width a vector fits in L2 and an Allreduce of all of it is the cheapest round.
-NARROW = 1 << 17
+# Up to this width an Allreduce of a whole vector is the cheapest round. Beyond it, sharding also
+# gives many ranks back their 16-bit indices.
+NARROW = 1 << 16
 _SMALL_TABLE = 1 << 20
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcopt.data.rows import Rows
 from hpcopt.data.shape import Shape
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.parallel.communicator import Communicator
 
 
@@ -19,9 +20,12 @@ class Dataset:
     blocks: list[Rows]
     starts: list[int]  # the number, in the whole, of each block's first row
     shape: Shape
+    encoding: Encoding | None = None
 
     @staticmethod
-    def of(name: str, turns: list[list[Rows]], comm: Communicator) -> Dataset:
+    def of(
+        name: str, turns: list[list[Rows]], comm: Communicator, encoding: Encoding | None = None
+    ) -> Dataset:
         """Within each turn, the ranks hold consecutive rows in rank order."""
         reports = comm.gather([sum(map(Shape.of, turn), Shape()) for turn in turns])
         shape, starts = Shape(), []
@@ -31,7 +35,7 @@ class Dataset:
                     starts += np.cumsum([shape.rows, *map(len, turn)])[:-1].tolist()
                 shape += shapes[number]
         shape.require_rows(name)
-        return Dataset(name, [block for turn in turns for block in turn], starts, shape)
+        return Dataset(name, [block for turn in turns for block in turn], starts, shape, encoding)
 
     def lots(self, seed: int) -> list[np.ndarray]:
         """A uniform random number for each row, the same however the rows are dealt."""
@@ -45,9 +49,9 @@ class Dataset:
         kept, held = [], []
         for lots in self.lots(seed):
             block = self.blocks.pop(0)
-            kept.append(block.where(lots >= share))
-            held.append(block.where(lots < share))
+            kept.append(block.take(np.flatnonzero(lots >= share)))
+            held.append(block.take(np.flatnonzero(lots < share)))
         return (
-            Dataset.of(f"{self.name}, less the held-out rows", [kept], comm),
-            Dataset.of(f"the held-out part of {self.name}", [held], comm),
+            Dataset.of(f"{self.name}, less the held-out rows", [kept], comm, self.encoding),
+            Dataset.of(f"the held-out part of {self.name}", [held], comm, self.encoding),
         )

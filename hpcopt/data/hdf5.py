@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import h5py
@@ -17,6 +17,7 @@ from hpcopt.errors import InputError
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 1.10's structures carry checksums, and every current reader opens them.
 LIBRARY_VERSIONS = ("v110", "v110")
+_MAX_COMPRESSION = 2000
 
 
 class Kind(NamedTuple):
@@ -38,6 +39,16 @@ def is_hdf5(path: str | os.PathLike[str]) -> bool:
             return file.read(len(SIGNATURE)) == SIGNATURE
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}.") from None
+
+
+def kind_of(path: str) -> str | None:
+    """What an HDF5 file says it is, if it can be opened."""
+    with (
+        suppress(OSError, KeyError, ValueError, RuntimeError),
+        h5py.File(path, "r", locking=False) as file,
+    ):
+        return text(file.attrs["kind"])
+    return None
 
 
 @contextmanager
@@ -89,14 +100,24 @@ def put(group: h5py.Group, name: str, array: np.ndarray) -> None:
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 
+def checked_text(text: str) -> np.bytes_:
+    """For an attribute: a fixed-length string, which unlike other strings has a checksum."""
+    return np.bytes_(text.encode())
+
+
 def put_words(group: h5py.Group, name: str, words: Sequence[str]) -> None:
     """Fixed-length UTF-8, which unlike variable-length strings is covered by the checksum."""
     encoded = [word.encode() for word in words]
     put(group, name, np.array(encoded, h5py.string_dtype(length=max([1, *map(len, encoded)]))))
 
 
-def dataset(group: h5py.Group, name: str, kinds: str, shape: Sequence[int | None]) -> h5py.Dataset:
-    """The named array, if its NumPy kind is among `kinds` and it has that shape (None: any)."""
+def dataset(
+    group: h5py.Group, name: str, kinds: str, shape: Sequence[int | None], filled: bool = False
+) -> h5py.Dataset:
+    """The named array, if its NumPy kind is among `kinds` and it has that shape (None: any).
+
+    Unless it may be `filled` with a default value, the file must be large enough to hold it.
+    """
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise Damaged(f"it has no array '{name}'.")
     found = group[name]
@@ -106,6 +127,10 @@ def dataset(group: h5py.Group, name: str, kinds: str, shape: Sequence[int | None
         want not in (None, have) for want, have in zip(shape, found.shape, strict=True)
     ):
         raise Damaged(f"'{name}' has shape {found.shape}, which does not fit the other arrays.")
+    if found.is_virtual or (
+        not filled and found.nbytes > _MAX_COMPRESSION * group.file.id.get_filesize()
+    ):
+        raise Damaged(f"'{name}' claims {found.size:,} entries, which the file does not hold.")
     return found
 
 

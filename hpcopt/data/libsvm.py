@@ -4,45 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
 from hpcopt.data.labels import Label, as_words, spell
 from hpcopt.data.libsvm_syntax import BadLine, Dialect, decode, parse_label, parse_line, quoted
 from hpcopt.data.options import LabelRule
-from hpcopt.data.pieces import MAX_LINE_BYTES, deal_lines
-from hpcopt.data.rows import BadRow, Rows, Sparse
+from hpcopt.data.pieces import MAX_LINE_BYTES, Fault, LineCounter, deal_lines
+from hpcopt.data.rows import BadRow, Rows, Sparse, index_type
 from hpcopt.data.streams import TextStream
-from hpcopt.errors import InputError
 from hpcopt.parallel.threads import Team
 
 # Below this, Python is done before the kernel could be loaded.
 _KERNEL_FROM_BYTES = 1 << 15
 
 
-class Fault(NamedTuple):
-    line: int  # within its piece, from 0
-    cause: str
-
-
 def read_rounds(
     path: str, stream: TextStream | None, team: Team, rule: LabelRule
 ) -> Iterator[list[Rows]]:
-    """Each round gives the ranks, in order, the next rows. The first fault stops all of them."""
+    """Each round gives the ranks, in order, the next rows."""
     name, dialect = team.comm.broadcast(
         (stream.name, Dialect.of(stream.head)) if stream else (path, Dialect(False, False))
     )
-    line = 1
+    counter = LineCounter(name, team.comm)
     for texts in deal_lines(path, stream, team):
         pieces = team.threads.map(lambda text: parse(text, dialect, rule), texts)
-        reports = [(lines, rows if isinstance(rows, Fault) else None) for lines, rows in pieces]
-        for report in team.comm.gather(reports):
-            for lines, fault in report:
-                if fault:
-                    raise InputError(f"{name}, line {line + fault.line}: {fault.cause}")
-                line += lines
-        yield [rows for _, rows in pieces if isinstance(rows, Rows) and len(rows)]
+        yield [rows for rows in counter.accept(pieces) if len(rows)]
 
 
 def parse(text: bytes, dialect: Dialect, rule: LabelRule) -> tuple[int, Rows | Fault]:
@@ -107,7 +95,7 @@ class _Piece:
         indices, values = self.indices[: offsets[-1]], self.values[: offsets[-1]]
         ids = range(int(indices.min()), int(indices.max()) + 1) if indices.size else range(0)
         try:
-            return Sparse.checked(offsets, indices, values), ids
+            return Sparse.checked(offsets, np.asarray(indices, index_type(ids.stop)), values), ids
         except BadRow as bad:
             self.faults.append((self.spans[bad.row, 0], str(bad)))
             return None

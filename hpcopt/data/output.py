@@ -44,12 +44,15 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             with open(name, "ab") as stream:
                 yield stream
             return
-        with temporary.open("x+b") as file:
+        unnamed = _open_unnamed(path.parent)
+        with temporary.open("x+b") if unnamed is None else open(unnamed, "r+b") as file:
             with suppress(OSError):
-                temporary.chmod(path.stat().st_mode)
+                os.fchmod(file.fileno(), path.stat().st_mode)
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if unnamed is not None:  # Any `src_dir_fd` selects linkat, which follows the link.
+                os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
         temporary.replace(path)
     except BrokenPipeError:
         raise
@@ -58,6 +61,14 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _open_unnamed(folder: Path) -> int | None:
+    """On most Linux file systems, a file that vanishes if the process is killed."""
+    with suppress(AttributeError, OSError):
+        if os.path.isdir("/proc/self/fd"):
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None
 
 
 def _is_stream(name: str | os.PathLike[str]) -> bool:

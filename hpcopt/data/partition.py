@@ -12,11 +12,12 @@ import numpy as np
 from hpcopt.data.columns import NARROW, ColumnIndex, Columns, plan_columns
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.matrices import CsrMatrix, DenseMatrix, Matrix, TiledMatrix
-from hpcopt.data.rows import Rows, Sparse
+from hpcopt.data.rows import Rows, Sparse, index_type
 from hpcopt.kernels import tiles
 from hpcopt.parallel.threads import Team
 
 _DENSE_FROM = 0.25  # the share of non-zeros at which dense kernels overtake sparse ones
+_TILES_FROM = 1 << 18  # columns; the weights no longer fit in L2
 _MIN_THREAD_ENTRIES = 1 << 17  # Less work than this is done before another thread wakes.
 
 
@@ -56,7 +57,7 @@ def pack(
     if shape.nonzeros >= _DENSE_FROM * shape.rows * columns.width:
         layout = Layout.DENSE
     else:
-        layout = Layout.CSR if columns.width <= 2 * NARROW else Layout.TILES
+        layout = Layout.CSR if columns.width <= _TILES_FROM else Layout.TILES
     packer = _Packer(columns.ids, layout, float32)
     threads = max(
         1, min(team.threads.count, shape.nonzeros // team.comm.size // _MIN_THREAD_ENTRIES)
@@ -67,9 +68,11 @@ def pack(
         pairs = [(np.empty(0), np.empty(0)), *map(targets_and_costs, shares[thread])]
         targets, costs = map(np.concatenate, zip(*pairs, strict=True))
         placed, start = [], 0
-        for matrix in packer.matrices(shares[thread]):
-            placed.append((slice(start, start + matrix.rows), matrix))
-            start += matrix.rows
+        for matrix, order in packer.matrices(shares[thread]):
+            rows = slice(start, start := start + matrix.rows)
+            placed.append((rows, matrix))
+            if order is not None:
+                targets[rows], costs[rows] = targets[rows][order], costs[rows][order]
         return Partition(
             team.comm.rank * threads + thread, columns.ids.size, placed, targets, costs
         )
@@ -101,14 +104,21 @@ class _Packer:
         self.index, self.width = ColumnIndex(ids), ids.size
         self.layout, self.split = layout, split
 
-    def matrices(self, share: deque[Rows]) -> Iterator[Matrix]:
+    def matrices(self, share: deque[Rows]) -> Iterator[tuple[Matrix, np.ndarray | None]]:
+        """Each comes with the order of its rows, if that has changed."""
         if self.layout is Layout.DENSE:
-            yield from self._dense_matrices(share)
+            yield from ((matrix, None) for matrix in self._dense_matrices(share))
         while share:
             if self.layout is Layout.TILES:
-                yield TiledMatrix(self._tile_rows(share), self.width, self.split)
+                yield TiledMatrix(self._tile_rows(share), self.width, self.split), None
             else:
-                yield CsrMatrix(self._renumbered(share.popleft()), self.width, self.split)
+                features = self._renumbered(share.popleft())
+                # Among rows of equal length, the processor foresees where each loop ends.
+                order = np.argsort(
+                    np.diff(features.offsets).clip(max=65535).astype(np.uint16), kind="stable"
+                )
+                features = features.take(order)
+                yield CsrMatrix(features, self.width, self.split), order
 
     def _dense_matrices(self, share: deque[Rows]) -> Iterator[Matrix]:
         # One large array gets huge pages, and fills several times faster than many small ones.
@@ -120,8 +130,7 @@ class _Packer:
 
     def _renumbered(self, block: Rows) -> Sparse:
         features = block.sparse()
-        dtype = np.uint16 if self.width <= 1 << 16 else np.uint32
-        return replace(features, indices=self.index.find(features.indices, dtype))
+        return replace(features, indices=self.index.find(features.indices, index_type(self.width)))
 
     def _tile_rows(self, share: deque[Rows]) -> Sparse:
         parts, room = [], tiles.MAX_ROWS

@@ -8,15 +8,43 @@ from __future__ import annotations
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 from hpcopt.data.streams import TextStream
 from hpcopt.errors import InputError
+from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team
 
 MAX_LINE_BYTES = 128 << 20
 _PIECE_BYTES = 8 << 20  # for one thread in one round
 _MAX_SLAB_BYTES = 64 << 20  # for all ranks, when one rank must unpack the text for them
+
+
+T = TypeVar("T")
+
+
+class Fault(NamedTuple):
+    line: int  # within its piece, from 0
+    cause: str
+
+
+class LineCounter:
+    """Follows the rounds, so that a fault on any rank gets its line number in the file."""
+
+    def __init__(self, name: str, comm: Communicator, first: int = 1, unit: str = "line") -> None:
+        self.name, self.comm, self.line, self.unit = name, comm, first, unit
+
+    def accept(self, pieces: Sequence[tuple[int, T | Fault]]) -> list[T]:
+        """Takes each piece's number of lines and result. The first fault stops all ranks."""
+        mine = [(lines, result if isinstance(result, Fault) else None) for lines, result in pieces]
+        for lines, fault in itertools.chain(*self.comm.gather(mine)):
+            if fault:
+                raise InputError(
+                    f"{self.name}, {self.unit} {self.line + fault.line}: {fault.cause}"
+                )
+            self.line += lines
+        return [result for _, result in pieces if not isinstance(result, Fault)]
 
 
 def deal_lines(path: str, stream: TextStream | None, team: Team) -> Iterator[list[bytes]]:
@@ -65,17 +93,18 @@ def _lines_that_start_in(path: str, start: int, stop: int) -> bytes:
 def _scatter_lines(stream: TextStream | None, team: Team) -> Iterator[list[bytes]]:
     comm, threads = team
     size = min(comm.size * threads.count * _PIECE_BYTES, _MAX_SLAB_BYTES)
-    slabs = _slabs(stream.chunks if stream else iter(()), size)
+    texts = slabs(stream.chunks if stream else iter(()), size)
     while True:
         with comm.together():
-            slab = next(slabs, b"")
+            slab = next(texts, b"")
         if not comm.broadcast(bool(slab)):
             return
         mine = comm.scatter(_split(slab, comm.size) if comm.is_root else None)
         yield _split(mine, threads.count)
 
 
-def _slabs(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+def slabs(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    """Regroup a stream into runs of whole lines, of at least `size` bytes but for the last."""
     waiting, whole_lines = bytearray(), 0
     for chunk in chunks:
         if b"\n" in chunk:

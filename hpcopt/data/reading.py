@@ -7,42 +7,91 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 
-from hpcopt.data import hdf5, libsvm, store
+from hpcopt.data import libsvm, store
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.options import LabelRule
+from hpcopt.data.formats import Format, detect_format
+from hpcopt.data.options import ReadOptions
 from hpcopt.data.rows import Rows
 from hpcopt.data.streams import STANDARD_INPUT, TextStream
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team
 
-_NOT_DATA = [
-    (rb"(?i)\s*<(!doctype|html|head|body|\?xml)", "is an HTML or XML page. Did a download fail?"),
-    (rb"version https://git-lfs", "is a Git LFS pointer. Fetch the data with: git lfs pull"),
-    (rb"solver_type ", "is a LIBLINEAR model, where data is needed."),
-    (rb"(?s).{257}ustar", "is a tar archive. Unpack it."),
-    (re.escape(hdf5.SIGNATURE), "is an HDF5 file, which cannot be read compressed or from a pipe."),
-]
 
+class Reader:
+    """Reads files into one set of features. The first table decides how tables are encoded."""
 
-def load(source: str, team: Team, rule: LabelRule = LabelRule.REQUIRED) -> Dataset:
-    """Give each rank an even share of the rows to keep."""
-    turns: list[list[Rows]] = []
-    for path in find_files([source], team.comm):
-        if _is_store(path, team.comm):
-            turns.append(store.read_share(path, team.comm, rule))
-        else:
-            turns += _text_rounds(path, team, rule)
-    return Dataset.of(name_of([source]), turns, team.comm)
+    def __init__(self, team: Team, options: ReadOptions = ReadOptions()) -> None:  # noqa: B008
+        self.team, self.options = team, options
+        self.encoding: Encoding | None = None
+        self._fixed_by: str | None = None  # what has settled the features, once something has
 
+    def like(self, origin: str, encoding: Encoding | None) -> Reader:
+        """Give the features of `origin`, a model or earlier data. New categories are dropped."""
+        self.encoding, self._fixed_by = encoding, origin
+        return self
 
-def read_rounds(sources: Sequence[str], team: Team, rule: LabelRule) -> Iterator[list[Rows]]:
-    """All rows in bounded memory: each round gives the ranks, in order, the next ones."""
-    for path in find_files(sources, team.comm):
-        if _is_store(path, team.comm):
-            yield from store.read_rounds(path, team.comm, rule)
-        else:
-            yield from _text_rounds(path, team, rule)
+    def load(self, source: str) -> Dataset:
+        """Give each rank an even share of the rows to keep."""
+        turns = list(self._read([source], keep=True))
+        return Dataset.of(name_of([source]), turns, self.team.comm, self.encoding)
+
+    def rounds(self, sources: Sequence[str]) -> Iterator[list[Rows]]:
+        """All rows in bounded memory: each round gives the ranks, in order, the next ones."""
+        return self._read(sources, keep=False)
+
+    def _read(self, sources: Sequence[str], keep: bool) -> Iterator[list[Rows]]:
+        comm, rule = self.team.comm, self.options.rule
+        for path in find_files(sources, comm):
+            stream, found = None, None
+            with comm.together():
+                if comm.is_root:
+                    stream = TextStream(path)
+                    found = detect_format(path, stream, self.options) if stream.head else None
+            found = comm.broadcast(found)
+            if found is Format.STORE:
+                self._adopt(path, found, store.read_encoding(path, comm))
+                yield from (
+                    [store.read_share(path, comm, rule)]
+                    if keep
+                    else store.read_rounds(path, comm, rule)
+                )
+            elif found is Format.LIBSVM:
+                self._adopt(path, found, None)
+                yield from libsvm.read_rounds(path, stream, self.team, rule)
+            elif found:
+                yield from self._table(path, stream, found is Format.PARQUET)
+
+    def _table(
+        self, path: str, stream: TextStream | None, is_parquet: bool
+    ) -> Iterator[list[Rows]]:
+        from hpcopt.data.tables.reader import read_table  # PyArrow is slow to import.
+
+        if self._fixed_by and self.encoding is None:
+            raise InputError(
+                f"{name_of([path])}: is a table, but {self._fixed_by} has numbered features and no "
+                "column names to match. If it is LIBSVM text, say so with --format libsvm."
+            )
+        self.encoding, rounds = read_table(
+            path, stream, is_parquet, self.team, self.options, self.encoding, bool(self._fixed_by)
+        )
+        return rounds
+
+    def _adopt(self, path: str, found: Format, encoding: Encoding | None) -> None:
+        """Accept a file whose features are numbered already."""
+        name = name_of([path])
+        if self._fixed_by is None and self.encoding is None:
+            if self.options.names_columns:
+                raise InputError(f"{name}: is {found.value}, so options for columns do not apply.")
+            self.like(name, encoding)
+        elif self._fixed_by is None:
+            raise InputError(f"{name}: is {found.value}, which cannot follow a table.")
+        elif encoding and self.encoding and not encoding.gives_the_features_of(self.encoding):
+            raise InputError(
+                f"{name}: numbers its features differently from {self._fixed_by}. Give the table "
+                "itself, or convert it again with --like and the first store or the model."
+            )
 
 
 def find_files(sources: Sequence[str], comm: Communicator) -> list[str]:
@@ -75,18 +124,3 @@ def _expand(source: str) -> list[str]:
 def _counting_order(name: str) -> list[str]:
     """part-2 comes before part-10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
-
-def _is_store(path: str, comm: Communicator) -> bool:
-    with comm.together():
-        found = comm.is_root and os.path.isfile(path) and hdf5.is_hdf5(path)
-    return comm.broadcast(found)
-
-
-def _text_rounds(path: str, team: Team, rule: LabelRule) -> Iterator[list[Rows]]:
-    with team.comm.together():
-        stream = TextStream(path) if team.comm.is_root else None
-        for pattern, cause in _NOT_DATA:
-            if stream and re.match(pattern, stream.head):
-                raise InputError(f"{stream.name}: {cause}")
-    return libsvm.read_rounds(path, stream, team, rule)

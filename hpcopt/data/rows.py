@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcopt.kernels import packing
+
 MAX_FEATURE_ID = 2**32 - 1
 # Small enough to stay in L3 between two kernels, large enough to hide the cost of calling them.
 BLOCK_ENTRIES = 1 << 19
@@ -87,14 +89,18 @@ class Sparse:
         values = None if self.values is None else self.values[entries]
         return Sparse(self.offsets[start : stop + 1] - entries.start, self.indices[entries], values)
 
-    def where(self, chosen: np.ndarray) -> Sparse:
-        lengths = np.diff(self.offsets)
-        entries = np.repeat(chosen, lengths)
-        offsets = np.concatenate([[0], np.cumsum(lengths[chosen], dtype=np.int64)]).astype(
-            np.uint32
+    def take(self, rows: np.ndarray) -> Sparse:
+        offsets = np.zeros(rows.size + 1, np.uint32)
+        np.cumsum(np.diff(self.offsets)[rows], out=offsets[1:])
+
+        def taken(entries: np.ndarray) -> np.ndarray:
+            out = np.empty(offsets[-1], entries.dtype)
+            packing.take_rows(self.offsets, rows, entries, out)
+            return out
+
+        return Sparse(
+            offsets, taken(self.indices), None if self.values is None else taken(self.values)
         )
-        values = None if self.values is None else self.values[entries]
-        return Sparse(offsets, self.indices[entries], values)
 
     def all_values(self) -> np.ndarray:
         return np.ones(self.indices.size) if self.values is None else self.values
@@ -126,11 +132,11 @@ class Rows:
         weights = None if self.weights is None else self.weights[rows]
         return Rows.of(self.features[rows], self.ids, self.labels[rows], weights)
 
-    def where(self, chosen: np.ndarray) -> Rows:
-        is_sparse = isinstance(self.features, Sparse)
-        features = self.sparse().where(chosen) if is_sparse else self.features[chosen]  # type: ignore[index]
-        weights = None if self.weights is None else self.weights[chosen]
-        return Rows.of(features, self.ids, self.labels[chosen], weights)
+    def take(self, rows: np.ndarray) -> Rows:
+        old = self.features
+        features = old.take(rows) if isinstance(old, Sparse) else old[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return Rows.of(features, self.ids, self.labels[rows], weights)
 
     def work(self) -> np.ndarray:
         """The cost of a pass up to each row, in entries."""
@@ -142,6 +148,11 @@ class Rows:
         if isinstance(self.features, Sparse):
             return self.features
         return Sparse.from_dense(self.features, self.ids.start)
+
+
+def index_type(stop: int) -> type:
+    """The smallest type that kernels take for indices below `stop`."""
+    return np.uint16 if stop <= 1 << 16 else np.uint32
 
 
 def check_dense(array: np.ndarray, first_id: int) -> np.ndarray:

@@ -21,12 +21,28 @@ from hpcopt.data.rows import (
     Rows,
     Sparse,
     check_dense,
+    index_type,
     row_blocks,
 )
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
 from hpcopt.parallel.communicator import Communicator
 
 STORE = hdf5.Kind("data store", 1)
+
+
+def read_encoding(path: str, comm: Communicator) -> Encoding | None:
+    with comm.together(), hdf5.reading(path, STORE) as file:
+        encoding = Encoding.load(file)
+    return encoding
+
+
+def size_of(path: str) -> tuple[int, int, bool]:
+    """The rows, the stored entries, and whether those are all 1."""
+    with hdf5.reading(path, STORE) as file:
+        store = _Store(path, file, LabelRule.OPTIONAL)
+        is_binary = store.dense is None and store.values is None
+        return store.rows, store.work - ROW_COST * store.rows, is_binary
 
 
 def read_share(path: str, comm: Communicator, rule: LabelRule) -> list[Rows]:
@@ -55,7 +71,7 @@ class _Store:
         self.names = hdf5.words(file, "label_names") if "label_names" in file else None
         self.weights = None
         if "weights" in file:
-            self.weights = hdf5.dataset(file, "weights", "fiu", [self.rows])
+            self.weights = hdf5.dataset(file, "weights", "fiu", [self.rows], filled=True)
         base, width = int(file.attrs["index_base"]), int(file.attrs["features"])
         if base not in (0, 1) or not 0 <= width <= MAX_FEATURE_ID + 1 - base:
             raise Damaged(f"index_base is {base} and features is {width}.")
@@ -63,12 +79,12 @@ class _Store:
 
         self.dense = self.values = None
         if "dense" in file:
-            self.dense = hdf5.dataset(file, "dense", "fiub", [self.rows, width])
+            self.dense = hdf5.dataset(file, "dense", "fiub", [self.rows, width], filled=True)
         else:
             self.offsets = hdf5.dataset(file, "offsets", "iu", [self.rows + 1])
             self.indices = hdf5.dataset(file, "indices", "iu", [None])
             if "values" in file:
-                self.values = hdf5.dataset(file, "values", "fiub", [self.indices.size])
+                self.values = hdf5.dataset(file, "values", "fiub", [self.indices.size], filled=True)
             if self.offsets[0] != 0 or self.offsets[-1] != self.indices.size:
                 raise Damaged("'offsets' does not run from 0 to the length of 'indices'.")
         self.work = self._work_before(self.rows)
@@ -115,7 +131,9 @@ class _Store:
                     f"index {index} lies outside {self.ids.start} to {self.ids.stop - 1}."
                 )
         values = None if self.values is None else np.asarray(self.values[entries], np.float64)
-        return Sparse.checked(offsets - offsets[0], np.asarray(indices, np.uint32), values)
+        return Sparse.checked(
+            offsets - offsets[0], np.asarray(indices, index_type(self.ids.stop)), values
+        )
 
     def _labels(self, rows: slice) -> np.ndarray:
         labels = np.asarray(self.labels[rows], np.float64)

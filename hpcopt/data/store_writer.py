@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from typing import IO, Any
 
 import h5py
@@ -13,20 +14,57 @@ from hpcopt.data.labels import MAX_CLASSES, as_words
 from hpcopt.data.rows import Rows, Sparse
 from hpcopt.data.shape import Shape
 from hpcopt.data.store import STORE
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
 
 _CHUNK = 1 << 14
 
 
-def write_store(output: IO[bytes], blocks: Iterable[Rows], source: str) -> Shape:
-    """The store is dense if the first block is; all blocks must then be, with equal columns."""
-    with h5py.File(output, "w", libver=hdf5.LIBRARY_VERSIONS) as file:
+def write_store(
+    output: IO[bytes],
+    blocks: Iterable[Rows],
+    source: str,
+    encoding: Callable[[], Encoding | None] = lambda: None,
+) -> Shape:
+    """The store is dense if the first block is; all blocks must then be, with equal columns.
+
+    `encoding` is asked after the last block, when all categories have been met.
+    """
+    guard = _Guard(output)
+    with closing(guard), h5py.File(guard, "w", libver=hdf5.LIBRARY_VERSIONS) as file:
         STORE.stamp(file)
         writer = _Writer(file, source)
         for block in blocks:
             if len(block):
                 writer.append(block)
+                guard.check()
+        if found := encoding():
+            found.save(file)
         return writer.finish()
+
+
+class _Guard:
+    """Keeps a failed write from HDF5, which would go on failing, loudly, until the process ends."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            try:
+                return 0 if self.error else getattr(self.file, name)(*arguments)
+            except OSError as error:
+                self.error = error
+                return 0
+
+        return call
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+    close = check
 
 
 class _Writer:
@@ -63,7 +101,7 @@ class _Writer:
     def _append_sparse(self, features: Sparse) -> None:
         entries = self.shape.nonzeros
         self._put("offsets", self.shape.rows, features.offsets.astype(np.int64) + entries)
-        self._put("indices", entries, features.indices)
+        self._put("indices", entries, features.indices.astype(np.uint32))
         if features.values is not None:  # Chunks that are never written read as 1 and take no room.
             self._put("values", entries, features.values, fillvalue=1.0)
 

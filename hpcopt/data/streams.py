@@ -30,11 +30,12 @@ class TextStream:
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else path
         self.is_plain = True  # Whether any rank can find the same bytes by seeking in the file.
+        self.is_transcoded = self.is_compressed = False
         chunks = self._read(path)
         self.head = next(chunks, b"")
         chunks = itertools.chain([self.head], chunks)
         if encoding := _wide_encoding(self.head):
-            self.is_plain = False
+            self.is_plain, self.is_transcoded = False, True
             chunks = self._transcode(chunks, encoding)
             self.head = next(chunks, b"")
             chunks = itertools.chain([self.head], chunks)
@@ -43,7 +44,9 @@ class TextStream:
             self.head = self.head.replace(b"\r", b"\n")
             chunks = (chunk.replace(b"\r", b"\n") for chunk in chunks)
         self.head = self.head.removeprefix(codecs.BOM_UTF8)
-        self.chunks = itertools.chain([self.head], itertools.islice(chunks, 1, None))
+        self.chunks: Iterator[bytes] = itertools.chain(
+            [self.head], itertools.islice(chunks, 1, None)
+        )
 
     def _read(self, path: str) -> Iterator[bytes]:
         with ExitStack() as stack:
@@ -57,7 +60,7 @@ class TextStream:
                 for _ in range(_MAX_NESTING):
                     if (inner := self._unpacked(file)) is None:
                         break
-                    self.is_plain = False
+                    self.is_plain, self.is_compressed = False, True
                     file = stack.enter_context(io.BufferedReader(inner))
                 yield from iter(lambda: file.read(_CHUNK_BYTES), b"")
             except InputError:

@@ -14,7 +14,7 @@ from hpcopt.objectives.protocols import Point
 from hpcopt.objectives.space import Space
 from hpcopt.parallel.communicator import borrow
 from hpcopt.parallel.threads import Team, Threads
-from hpcopt.solvers.driver import Progress, solve
+from hpcopt.solvers.driver import Driver, Progress, Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
 from hpcopt.solvers.table import SOLVERS
@@ -72,9 +72,8 @@ def minimize(
         objective = FunctionObjective(fun, hessp, Space(Team(ranks, Threads()), np.arange(w.size)))
         settings, rules = Settings(solver, "wolfe"), StopRules(None, tol, max_iter, max_time)
         start = time.perf_counter()
-        point, progress, reason = solve(
-            objective, w, settings, rules, lambda: time.perf_counter() - start, [monitor]
-        )
+        driver = Driver(objective, settings, rules, lambda: time.perf_counter() - start)
+        point, progress, reason = driver.start(w, Watch([monitor]))
     status, message = _ENDINGS[reason]
     return OptimizeResult(
         x=point.w,

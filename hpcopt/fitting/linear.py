@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from hpcopt.data.dataset import Dataset
 from hpcopt.data.partition import pack
 from hpcopt.errors import InputError
 from hpcopt.fitting import auto
+from hpcopt.fitting.checkpoint import Checkpoint
 from hpcopt.fitting.problem import Labelling, Problem
 from hpcopt.kernels.jit import clock
 from hpcopt.models.linear import LinearModel
@@ -23,7 +23,7 @@ from hpcopt.objectives.partitions import Partitions
 from hpcopt.objectives.space import space_for
 from hpcopt.parallel.communicator import Counters
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.driver import Monitor, Progress, solve
+from hpcopt.solvers.driver import Driver, Progress, Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
 from hpcopt.solvers.table import SOLVERS
@@ -45,27 +45,40 @@ def fit_linear(
     labelling: Labelling,
     settings: Settings,
     rules: StopRules,
-    monitors: Sequence[Monitor] = (),
+    watch: Watch = Watch(),  # noqa: B008
     init: LinearModel | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Fit:
     """Consumes the data's blocks. The clock and the counters start here, before any packing."""
     start, shape = clock(), data.shape
+    if checkpoint:
+        size = {"rows": shape.rows, "features": shape.features, "nonzeros": shape.nonzeros}
+        checkpoint.require(size | {"labels": labelling.classes})
     team.comm.counters = Counters()
     objective = build_objective(data, team, problem, labelling, auto.uses_float32(settings, shape))
-    space = objective.space
+    space, snapshot = objective.space, None
     settings, reason = auto.resolve(settings, shape, space.width)
-    log.info("solver: %s%s", describe(settings), reason and f", chosen because {reason}")
+    if checkpoint:
+        counters = replace(team.comm.counters)
+        settings, snapshot = checkpoint.attach(objective, settings)
+        team.comm.counters, watch = counters, replace(watch, keeper=checkpoint)
+    log.info(
+        "solver: %s%s",
+        describe(settings),
+        f", chosen because {reason}" * bool(reason and not snapshot),
+    )
 
-    w, cold_norm = space.zeros(), None
-    if init is not None:
-        if rules.tol is not None or problem.ridge == 0:
-            cold_norm = space.norm(objective.at(w).gradient)
-        sign = -1 if labelling.classes and init.labels == labelling.classes[::-1] else 1
-        w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(space.ids)]
+    driver = Driver(objective, settings, rules, lambda: clock() - start)
     try:
-        point, progress, stop = solve(
-            objective, w, settings, rules, lambda: clock() - start, monitors, cold_norm
-        )
+        if snapshot:
+            point, progress, stop = driver.resume(snapshot, watch)
+        elif init:
+            sign = -1 if labelling.classes and init.labels == labelling.classes[::-1] else 1
+            w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(space.ids)]
+            cold_norm = space.norm(objective.at(space.zeros()).gradient)
+            point, progress, stop = driver.start(w, watch, cold_norm)
+        else:
+            point, progress, stop = driver.start(space.zeros(), watch)
     except InputError as error:
         raise InputError(f"{data.name}: {error}") from None
 
@@ -80,6 +93,7 @@ def fit_linear(
         shape.index_base,
         shape.features,
         record,
+        data.encoding,
     )
     return Fit(model, progress, stop, settings)
 

@@ -32,8 +32,8 @@ class Problem:
         return LabelRule.REQUIRED if LOSSES[self.loss].classifies else LabelRule.NUMBER
 
     def as_settings(self) -> dict[str, object]:
-        strength = {"c": self.c} if self.lambda_ is None else {"lambda": self.lambda_}
-        return {"loss": self.loss, **strength}
+        c = self.c if self.lambda_ is None else None
+        return {"loss": self.loss, "c": c, "lambda": self.lambda_}
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,11 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(function, **options))
 
 
+def cache_folder(compiled: Any) -> str | None:
+    """Where a kernel is kept, if anywhere."""
+    return compiled._cache.cache_path
+
+
 def compile_seconds() -> float:
     """The time this process has spent compiling kernels or loading them from the cache."""
     return _compiling.duration if _compiling.done else 0.0

@@ -49,6 +49,18 @@ def search(ids: Array, buckets: Array, shift: int, indices: Array, out: Array) -
 
 
 @kernel
+def take_rows(offsets: Array, rows: Array, entries: Array, out: Array) -> None:
+    """Copy the entries of the chosen CSR rows, one row after another."""
+    place = np.uint64(0)
+    for row in rows:
+        source = entries[offsets[row] : offsets[row + 1]]
+        target = out[place : place + np.uint64(source.size)]
+        for k in range(source.size):
+            target[k] = source[k]
+        place += np.uint64(source.size)
+
+
+@kernel
 def densify(offsets: Array, columns: Array, values: Array | None, rows: Array, out: Array) -> None:
     """Write the chosen CSR rows into `out`, which comes in as zeros."""
     for place in range(rows.size):

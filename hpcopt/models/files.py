@@ -11,6 +11,8 @@ from hpcopt import __version__
 from hpcopt.data import hdf5
 from hpcopt.data.labels import Label
 from hpcopt.data.rows import MAX_FEATURE_ID
+from hpcopt.data.streams import TextStream
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.models.liblinear import read_liblinear, write_liblinear
 from hpcopt.models.linear import LinearModel
 from hpcopt.objectives.losses import LOSSES
@@ -22,16 +24,27 @@ def is_hdf5_name(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).lower().endswith((".h5", ".hdf5"))
 
 
+def is_model(path: str) -> bool:
+    """Whether a file claims to be a model, be it whole or not."""
+    if not os.path.isfile(path):
+        return False
+    if hdf5.is_hdf5(path):
+        return hdf5.kind_of(path) == LINEAR_MODEL.name
+    return TextStream(path).head.lstrip().startswith(b"solver_type")
+
+
 def save_model(model: LinearModel, path: str | os.PathLike[str]) -> None:
     if not is_hdf5_name(path):
         write_liblinear(model, path)
         return
     with hdf5.writing(path, LINEAR_MODEL) as file:
         file.attrs["written_by"] = f"hpcopt {__version__}"
-        file.attrs["loss"] = model.loss
+        file.attrs["loss"] = hdf5.checked_text(model.loss)
         file.attrs["index_base"] = model.index_base
         file.attrs["features"] = model.features
-        file.attrs["settings"] = json.dumps(model.settings)
+        file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
+        if model.encoding:
+            model.encoding.save(file)
         hdf5.put(file, "ids", model.ids)
         hdf5.put(file, "weights", model.weights)
         hdf5.put(file, "intercepts", model.intercepts)
@@ -66,7 +79,7 @@ def load_model(path: str | os.PathLike[str]) -> LinearModel:
             stored = hdf5.dataset(file, "labels", "fiuSO", [2])
             words = stored.dtype.kind in "SO"
             labels = [hdf5.text(label) if words else float(label) for label in stored[:]]
-        settings = json.loads(file.attrs["settings"])
+        settings, encoding = dict(json.loads(file.attrs["settings"])), Encoding.load(file)
     return LinearModel(
-        loss, ids.astype(np.uint32), weights, intercepts, labels, base, features, settings
+        loss, ids.astype(np.uint32), weights, intercepts, labels, base, features, settings, encoding
     )

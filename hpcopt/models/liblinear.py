@@ -29,9 +29,15 @@ _SOLVER_TYPES = {
 
 
 def check_fits_liblinear(
-    path: str | os.PathLike[str], labels: Sequence[Label] | None, index_base: int, features: int
+    path: str | os.PathLike[str],
+    labels: Sequence[Label] | None,
+    index_base: int,
+    features: int,
+    from_table: bool,
 ) -> None:
-    if labels and any(isinstance(x, str) or x != int(x) or abs(x) >= 2**31 for x in labels):
+    if from_table:
+        cause = "cannot remember how a table's columns became features"
+    elif labels and any(isinstance(x, str) or x != int(x) or abs(x) >= 2**31 for x in labels):
         cause = f"needs whole numbers as labels, and these are {listed(labels)}"
     elif index_base == 0:
         cause = "counts features from 1, and this data has a feature 0"
@@ -43,7 +49,7 @@ def check_fits_liblinear(
 
 
 def write_liblinear(model: LinearModel, path: str | os.PathLike[str]) -> None:
-    check_fits_liblinear(path, model.labels, model.index_base, model.features)
+    check_fits_liblinear(path, model.labels, model.index_base, model.features, bool(model.encoding))
     weights, has_bias = model.coef_[0], bool(model.intercepts.any())
     if has_bias:
         weights = np.append(weights, model.intercepts)

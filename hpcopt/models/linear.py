@@ -13,6 +13,7 @@ from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.labels import Label
 from hpcopt.data.rows import Rows, Sparse
+from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
 from hpcopt.kernels import sparse
 
@@ -38,6 +39,7 @@ class LinearModel:
     index_base: int
     features: int
     settings: dict[str, Any] = field(default_factory=dict)
+    encoding: Encoding | None = None  # if it was trained on a table
 
     @property
     def coef_(self) -> Array:

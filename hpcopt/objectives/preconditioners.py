@@ -11,7 +11,7 @@ import numpy as np
 from hpcopt.data.partition import Partition
 from hpcopt.objectives.linear_tasks import RowState
 from hpcopt.objectives.partitions import Memo, Partitions, Sum
-from hpcopt.objectives.space import Space
+from hpcopt.objectives.space import Space, Vector
 
 Array = np.ndarray
 
@@ -33,8 +33,8 @@ class Centred:
     """A diagonal plus the direction of the mean row, inverted by Sherman and Morrison's formula."""
 
     space: Space
-    inverse: Array
-    correction: Array
+    inverse: Vector
+    correction: Vector
     is_costly = False
 
     def solve(self, v: Array) -> Array:

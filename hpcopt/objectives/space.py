@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcopt.data.columns import Columns
@@ -9,6 +11,7 @@ from hpcopt.kernels import packing
 from hpcopt.parallel.threads import Team
 
 Array = np.ndarray
+Vector = np.ndarray  # In a solver's state, this marks an array whose last axis is the space's.
 
 _THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer than the work
 
@@ -65,6 +68,10 @@ class Space:
         """All of a vector, in the order of the feature ids."""
         return vector
 
+    def on_root(self, vectors: Array) -> Array:
+        """Like `whole`, for a vector or a matrix of them, and of use on the root alone."""
+        return vectors
+
     def part(self, whole: Array) -> Array:
         """This rank's part of a vector in the order of the feature ids."""
         return whole
@@ -112,12 +119,26 @@ class ShardedSpace(Space):
         return vector, self.comm.sum(scalars) if scalars.size else scalars
 
     def whole(self, vector: Array) -> Array:
-        return self.comm.concatenate(vector)[self._order()]
+        return self.comm.concatenate(vector)[self._order]
+
+    def on_root(self, vectors: Array) -> Array:
+        rows = []
+        for vector in np.atleast_2d(vectors):
+            shards = self.comm.deal([vector, *[vector[:0]] * (self.comm.size - 1)])
+            order = self._order
+            rows.append(np.concatenate(shards)[order] if self.comm.is_root else vector[:0])
+        return np.reshape(rows, (*vectors.shape[:-1], self.width * self.comm.is_root)).astype(
+            vectors.dtype, copy=False
+        )
 
     def part(self, whole: Array) -> Array:
-        ids = np.sort(self.comm.concatenate(self.ids))
-        return whole[np.searchsorted(ids, self.ids)]
+        return whole.take(self._places, axis=-1)
 
+    @cached_property
+    def _places(self) -> Array:
+        return np.searchsorted(self.whole(self.ids), self.ids)
+
+    @cached_property
     def _order(self) -> Array:
         return np.argsort(self.comm.concatenate(self.ids), kind="stable")
 

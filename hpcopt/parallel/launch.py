@@ -68,6 +68,20 @@ def join_world() -> object | None:
 
 
 def own_mpirun() -> str | None:
-    """The launcher beside this Python, which matches its MPI; else the first on the PATH."""
+    """HPCOPT_MPIRUN; else the one beside this Python; else the first on the PATH."""
     beside = Path(sys.executable).with_name("mpirun")
-    return str(beside) if beside.exists() else shutil.which("mpirun")
+    found = str(beside) if beside.exists() else shutil.which("mpirun")
+    return os.environ.get("HPCOPT_MPIRUN") or found
+
+
+def library_name() -> str | None:
+    """The MPI that mpi4py finds, asked without starting it."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    vendor, version = MPI.get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"

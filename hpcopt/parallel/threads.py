@@ -73,7 +73,7 @@ def assemble(comm: Communicator, threads: int | None = None) -> Iterator[Team]:
 
 def cores_for_rank(comm: Communicator) -> int:
     """The cores that each rank can have to itself: the least over the job, so all ranks agree."""
-    ranks = comm.gather((socket.gethostname(), _allowed_cores()))
+    ranks = comm.gather((socket.gethostname(), allowed_cores()))
     host, mine = ranks[comm.rank]
     neighbours = [cores for name, cores in ranks if name == host]
     limits = [
@@ -89,7 +89,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # Scanning the loaded libraries takes as long as a small fit.
 
 
-def _allowed_cores() -> set[int]:
+def allowed_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcopt.objectives.preconditioners import Identity
 from hpcopt.objectives.protocols import Line, Point, Preconditioner
+from hpcopt.objectives.space import Vector
 from hpcopt.solvers.method import Stalled, is_no_worse
 from hpcopt.solvers.settings import Context
 from hpcopt.solvers.wolfe import Wolfe
@@ -19,7 +20,7 @@ Array = np.ndarray
 class Move(NamedTuple):
     """The last step taken."""
 
-    direction: Array
+    direction: Vector
     step: float
     slope: float
 

@@ -1,17 +1,17 @@
-"""The one loop that runs every method: it measures, reports and decides when to stop."""
+"""The one loop that runs every method: it measures, reports, saves and decides when to stop."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.objectives.protocols import Objective, Point
+from hpcopt.parallel.communicator import Counters
 from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.settings import Context, Settings
 from hpcopt.solvers.stopping import DEFAULT_MAX_ITER, StopReason, StopRules, Target
@@ -19,6 +19,7 @@ from hpcopt.solvers.table import SOLVERS
 
 # Iterations without a new lowest objective or gradient, after which rounding has won.
 _PATIENCE = 50
+_INTERRUPTIONS = [StopReason.INTERRUPTED, StopReason.SIGNAL, StopReason.MAX_TIME]
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,49 @@ class Progress:
     comm_seconds: float
 
 
+class Record(NamedTuple):
+    """The lowest objective and gradient norm so far, and when either was last lowered."""
+
+    value: float
+    gradient_norm: float
+    iteration: int
+
+    def after(self, progress: Progress) -> Record:
+        lowest = (
+            min(self.value, progress.objective),
+            min(self.gradient_norm, progress.gradient_norm),
+        )
+        return self if lowest == self[:2] else Record(*lowest, progress.iteration)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that a solve needs to go on."""
+
+    state: Any
+    progress: Progress
+    record: Record
+    cold_gradient_norm: float
+
+
+class Keeper(Protocol):
+    """Checkpoints. Ranks may answer differently; the driver makes them agree."""
+
+    def is_due(self) -> bool: ...
+
+    def save(self, snapshot: Snapshot) -> None: ...
+
+
 Monitor = Callable[[Progress, Point], None]
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What looks on while a solve runs."""
+
+    monitors: Sequence[Monitor] = ()
+    interruption: Callable[[], StopReason | None] | None = None  # what a signal has asked for
+    keeper: Keeper | None = None
 
 
 class Outcome(NamedTuple):
@@ -47,69 +90,117 @@ class Outcome(NamedTuple):
     reason: StopReason
 
 
-@np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
-def solve(
-    objective: Objective,
-    w: np.ndarray,
-    settings: Settings,
-    rules: StopRules,
-    seconds: Callable[[], float],
-    monitors: Sequence[Monitor] = (),
-    cold_gradient_norm: float | None = None,
-) -> Outcome:
-    space, counters = objective.space, objective.space.comm.counters
-    point = objective.at(w)
-    norm = space.norm(point.gradient)
-    if not math.isfinite(point.value + norm):
-        raise InputError(
-            "the objective or its gradient is not finite at the start. Scale the data."
+class Driver:
+    def __init__(
+        self,
+        objective: Objective,
+        settings: Settings,
+        rules: StopRules,
+        seconds: Callable[[], float],
+    ) -> None:
+        self.objective, self.settings, self.rules, self.seconds = (
+            objective,
+            settings,
+            rules,
+            seconds,
         )
-    scale = norm if cold_gradient_norm is None else cold_gradient_norm
-    target = Target.of(rules, objective.convexity, scale)
-    context = Context(objective, settings, target)
-    method = SOLVERS[settings.solver].build(context)
-    max_iter = DEFAULT_MAX_ITER if rules.max_iter is None else rules.max_iter
+        self.space, self.comm = objective.space, objective.space.comm
+        self.earlier_seconds = 0.0
 
-    def measure(iteration: int) -> Progress:
+    @np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
+    def start(
+        self, w: np.ndarray, watch: Watch, cold_gradient_norm: float | None = None
+    ) -> Outcome:
+        point = self.objective.at(w)
+        norm = self.space.norm(point.gradient)
+        if not math.isfinite(point.value + norm):
+            raise InputError(
+                "the objective or its gradient is not finite at the start. Scale the data."
+            )
+        scale = norm if cold_gradient_norm is None else cold_gradient_norm
+        self._prepare(scale)
+        state = self.method.start(point)
+        progress = self._measure(0, state.point)
+        record = Record(progress.objective, progress.gradient_norm, 0)
+        return self._run(Snapshot(state, progress, record, scale), watch)
+
+    @np.errstate(all="ignore")
+    def resume(self, snapshot: Snapshot, watch: Watch) -> Outcome:
+        self._prepare(snapshot.cold_gradient_norm)
+        done = snapshot.progress
+        self.earlier_seconds, self.objective.passes = done.seconds, done.data_passes
+        self.context.search.evaluations = done.line_search_evaluations
+        vectors = done.comm_vector_rounds
+        self.comm.counters = Counters(
+            done.comm_rounds, vectors, vectors, done.comm_bytes, done.comm_seconds
+        )
+        return self._run(snapshot, watch)
+
+    def _prepare(self, cold_gradient_norm: float) -> None:
+        target = Target.of(self.rules, self.objective.convexity, cold_gradient_norm)
+        self.context = Context(self.objective, self.settings, target)
+        self.method = SOLVERS[self.settings.solver].build(self.context)
+
+    def _run(self, now: Snapshot, watch: Watch) -> Outcome:
+        first = now.progress.iteration
+        while True:
+            for monitor in watch.monitors:
+                monitor(now.progress, now.state.point)
+            # A job that is always signalled early must still get on, one iteration at a time.
+            reason = self._reason_to_stop(now) or self._poll(
+                now, watch, now.progress.iteration > first
+            )
+            if reason:
+                break
+            try:
+                state = self.method.step(now.state)
+            except Stalled as stalled:
+                reason = stalled.reason
+                break
+            progress = self._measure(now.progress.iteration + 1, state.point)
+            now = replace(now, state=state, progress=progress, record=now.record.after(progress))
+        if watch.keeper and not reason.converged:
+            watch.keeper.save(now)
+        return Outcome(now.state.point, now.progress, reason)
+
+    def _reason_to_stop(self, now: Snapshot) -> StopReason | None:
+        progress, max_iter = now.progress, self.rules.max_iter
+        if reason := self.context.target.met(progress.objective, progress.gradient_norm):
+            return reason
+        if progress.iteration >= (DEFAULT_MAX_ITER if max_iter is None else max_iter):
+            return StopReason.MAX_ITER
+        is_stuck = progress.iteration - now.record.iteration >= _PATIENCE
+        return StopReason.ROUNDING if is_stuck and SOLVERS[self.settings.solver].descends else None
+
+    def _poll(self, now: Snapshot, watch: Watch, has_moved: bool) -> StopReason | None:
+        """Clocks and signals differ between ranks, so they vote, in one small reduction."""
+        max_time = self.rules.max_time
+        if max_time is None and not watch.interruption and not watch.keeper:
+            return None
+        asked = watch.interruption() if watch.interruption else None
+        *votes, is_due = self.comm.total(
+            asked is StopReason.INTERRUPTED,
+            asked is StopReason.SIGNAL and has_moved,
+            max_time is not None and self.seconds() >= max_time,
+            bool(watch.keeper and watch.keeper.is_due()),
+        )
+        reason = next((r for r, vote in zip(_INTERRUPTIONS, votes, strict=True) if vote), None)
+        if watch.keeper and is_due and not reason:
+            watch.keeper.save(now)
+        return reason
+
+    def _measure(self, iteration: int, point: Point) -> Progress:
+        norm, counters = self.space.norm(point.gradient), self.comm.counters
         return Progress(
             iteration,
-            seconds(),
+            self.earlier_seconds + self.seconds(),
             point.value,
             norm,
-            target.gap_bound(point.value, norm),
-            context.search.evaluations,
-            objective.passes,
+            self.context.target.gap_bound(point.value, norm),
+            self.context.search.evaluations,
+            self.objective.passes,
             counters.rounds,
             counters.vector_rounds,
             counters.bytes,
             counters.seconds,
         )
-
-    state = method.start(point)
-    lowest_value, lowest_norm, last_gain = point.value, norm, 0
-    for iteration in itertools.count():
-        progress = measure(iteration)
-        for monitor in monitors:
-            monitor(progress, point)
-        if reason := target.met(point.value, norm):
-            break
-        if iteration >= max_iter:
-            reason = StopReason.MAX_ITER
-            break
-        if rules.max_time is not None and space.comm.any(progress.seconds >= rules.max_time):
-            reason = StopReason.MAX_TIME
-            break
-        try:
-            if iteration - last_gain >= _PATIENCE:
-                raise Stalled
-            state = method.step(state)
-        except Stalled:
-            reason = StopReason.ROUNDING
-            break
-        point = state.point
-        norm = space.norm(point.gradient)
-        if point.value < lowest_value or norm < lowest_norm:
-            lowest_value, lowest_norm = min(lowest_value, point.value), min(lowest_norm, norm)
-            last_gain = iteration + 1
-    assert reason
-    return Outcome(point, measure(iteration), reason)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcopt.objectives.protocols import Line, Preconditioner
+from hpcopt.objectives.space import Vector
 from hpcopt.solvers.descent import DescentState, Move
 from hpcopt.solvers.settings import Context
 
@@ -38,7 +39,7 @@ class Steepest:
 
 
 class LastGradient(NamedTuple):
-    gradient: Array
+    gradient: Vector
     square: float  # in the preconditioner's metric
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcopt.objectives.protocols import Line, Preconditioner
-from hpcopt.objectives.space import Space
+from hpcopt.objectives.space import Space, Vector
 from hpcopt.solvers.descent import DescentState, Move
 from hpcopt.solvers.gradient import Steepest
 
@@ -22,11 +22,11 @@ Array = np.ndarray
 class History:
     """The recent steps s and gradient changes y, in ring buffers."""
 
-    steps: Array
-    changes: Array
+    steps: Vector
+    changes: Vector
     overlaps: Array  # s_i . y_j, where pair i is no newer than pair j
     count: int  # pairs stored since the last restart
-    gradient: Array  # the last one
+    gradient: Vector  # the last one
     projections: Array  # s_i . gradient
 
 
@@ -49,7 +49,7 @@ def quasi_newton(
 ) -> tuple[Array, History]:
     """Learn from the last move, and return the next direction."""
     if history is None or move is None:
-        steps, changes = np.empty((2, pairs, space.size), gradient.dtype)
+        steps, changes = np.zeros((2, pairs, space.size), gradient.dtype)
         fresh = History(steps, changes, np.zeros((pairs, pairs)), 0, gradient, np.empty(0))
         return -preconditioner.solve(gradient), fresh
 

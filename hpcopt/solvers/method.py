@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Protocol
 
 from hpcopt.objectives.protocols import Point
+from hpcopt.solvers.stopping import StopReason
 
 # Objectives that differ by less than this share of their size differ by rounding.
 ROUNDING = 1e-12
@@ -12,6 +13,12 @@ ROUNDING = 1e-12
 
 class Stalled(Exception):
     """The method can make no more progress in its precision. All ranks raise it together."""
+
+    reason = StopReason.ROUNDING
+
+
+class Diverged(Stalled):
+    reason = StopReason.DIVERGED
 
 
 class State(Protocol):

@@ -18,6 +18,9 @@ class StopReason(Enum):
     MAX_ITER = "max-iter"
     MAX_TIME = "max-time"
     ROUNDING = "rounding"
+    DIVERGED = "diverged"
+    SIGNAL = "signal"
+    INTERRUPTED = "interrupted"
 
     @property
     def converged(self) -> bool:

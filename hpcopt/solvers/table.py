@@ -25,6 +25,7 @@ class Solver(NamedTuple):
     needs_rows: bool = False  # It looks inside the data, so it cannot run on a user's function.
     float32: bool = False  # It has inner iterations that can use it.
     line_search: bool = True
+    descends: bool = True  # Only rounding keeps it from lowering the objective.
 
 
 def _in_best_precision(context: Context, build: Callable[[type], Method]) -> Method:

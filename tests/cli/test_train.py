@@ -26,7 +26,7 @@ from support import (
 from hpcopt import load_model
 
 CLEAN = INPUTS / "clean.svm"
-CASES = [case for case in table(INPUTS / "cases.tsv") if not case["options"]]
+CASES = table(INPUTS / "cases.tsv")
 SUMMARY_KEYS = """
 objective gap_bound converged stop_reason solver iterations line_search_evaluations
 data_passes comm_rounds comm_vector_rounds comm_bytes rows features nonzeros ranks load_seconds

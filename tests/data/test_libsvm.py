@@ -2,18 +2,21 @@ import bz2
 import gzip
 import io
 import lzma
+import resource
 import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from building import read, team_of
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from sklearn.datasets import load_svmlight_file
+from support import INPUTS, REFERENCE, ROOT, execute, needs_reference, python, refusal, train
 
 from hpcopt.data import libsvm, pieces
-from hpcopt.data.libsvm_syntax import Dialect
 from hpcopt.data.options import LabelRule
+from hpcopt.data.reading import Reader
+from hpcopt.data.rows import Sparse
 from hpcopt.errors import InputError
 
 if sys.version_info >= (3, 14):
@@ -135,33 +138,40 @@ def test_parts_are_read_in_counting_order_without_marker_files():
     assert read("parts") == read("parts/part-*") == ROWS
 
 
-WORDS = [
-    *"0123456789",
-    *" \t\r\n\n::::.,+-eE#",
-    "qid:",
-    "1:",
-    " 2:",
-    "nan",
-    "\xa0",
-    "\0",
-    "x",
-    "9" * 19,
-]
+@needs_reference
+@pytest.mark.parametrize("path", sorted(REFERENCE.glob("libsvm/*")), ids=lambda path: path.name)
+def test_real_files_read_as_scikit_learn_reads_them(path):
+    x, y = load_svmlight_file(str(path), zero_based=True)
+    x.eliminate_zeros()
+    blocks = Reader(team_of(threads=2)).load(str(path)).blocks
+    found = Sparse.stack([block.features for block in blocks])
+    assert np.array_equal(np.concatenate([block.labels for block in blocks]), y)
+    assert np.array_equal(found.offsets, x.indptr)
+    assert np.array_equal(found.indices, x.indices)
+    assert np.array_equal(found.all_values(), x.data)
 
 
-@settings(max_examples=1500)
-@given(st.lists(st.sampled_from(WORDS), max_size=25), st.booleans())
-def test_the_kernel_and_python_agree_on_any_text(words, comma):
-    def outcome(threshold):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(libsvm, "_KERNEL_FROM_BYTES", threshold)
-            _, rows = libsvm.parse(
-                f"{''.join(words)}\n".encode(), Dialect(comma, comma), LabelRule.OPTIONAL
-            )
-        if isinstance(rows, libsvm.Fault):
-            return rows
-        features = rows.features
-        arrays = rows.labels, features.offsets, features.indices, features.all_values()
-        return repr([array.tolist() for array in arrays])
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_standard_input_is_read_plain_or_compressed(ranks):
+    for compress in bytes, zstd.compress:
+        text = compress((INPUTS / "clean.svm").read_bytes())
+        assert train("-", stdin=text, ranks=ranks)["objective"] == pytest.approx(9.148588524)
 
-    assert outcome(0) == outcome(10**9)
+
+def test_an_endless_line_is_refused_under_a_cap_on_memory():
+    with gzip.open("bomb.gz", "wb", compresslevel=1) as file:
+        file.write(b"1 1:1\n1 1:")
+        for _ in range(150):
+            file.write(b"1" * (1 << 20))
+    Path("bomb.gz").write_bytes(Path("bomb.gz").read_bytes() * 30)
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+
+    assert "line 2: is longer than 128 MiB" in refusal("train", "bomb.gz", preexec_fn=cap)
+
+
+def test_fuzzing_with_bounds_checks_finds_no_stray_access(tmp_path):
+    env = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = execute(python(ROOT / "tests/data/fuzz_libsvm.py", 4000), env=env)
+    assert done.returncode == 0, done.stderr

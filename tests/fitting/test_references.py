@@ -7,7 +7,7 @@ from building import fit_data, team_of
 from support import REFERENCE, needs_reference, table
 
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.reading import load
+from hpcopt.data.reading import Reader
 from hpcopt.fitting.problem import Problem
 from hpcopt.models.metrics import evaluate, known_truths
 from hpcopt.solvers.stopping import StopRules
@@ -26,7 +26,7 @@ def name_of(row):
 
 @cache
 def loaded(file):
-    return load(str(REFERENCE / file), TEAM)
+    return Reader(TEAM).load(str(REFERENCE / file))
 
 
 def fit_file(file, *arguments, **settings):

@@ -1,6 +1,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 from building import fit_arrays, objective_of, read
 from sklearn import metrics
@@ -9,9 +10,12 @@ from support import optimum, random_problem, value_and_gradient
 import hpcopt
 from hpcopt.data import columns, pieces
 from hpcopt.errors import InputError
+from hpcopt.fitting.checkpoint import Checkpoint
+from hpcopt.fitting.problem import Problem
 from hpcopt.models.metrics import ranking_areas
 from hpcopt.objectives.space import ShardedSpace
 from hpcopt.parallel import communicator
+from hpcopt.solvers.stopping import StopRules
 from hpcopt.solvers.table import SOLVERS
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -87,3 +91,39 @@ def test_minimize_sums_the_ranks_functions(world):
 def test_minimize_raises_on_all_ranks_if_one_function_does(world):
     with pytest.raises(ZeroDivisionError if world.rank == 1 else RuntimeError):
         hpcopt.minimize(lambda w: (1 / (world.rank - 1), w), [1.0], comm=world)
+
+
+@pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
+@pytest.mark.parametrize("seed", range(3))
+def test_random_tables_read_as_pandas_holds_them(team, shared_file, monkeypatch, save, seed):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(pieces, "_PIECE_BYTES", int(rng.integers(20, 300)))
+    rows = rng.integers(2, 200)
+    words = rng.choice(["a", "b,c", 'd"\ne', *(f"w{k}" for k in range(30))], rows)
+    frame = pd.DataFrame(
+        {"x": rng.standard_normal(rows), "word": words, "y": rng.integers(2, size=rows)}
+    )
+    saved = getattr(frame, save)(index=False)
+    codes, _ = pd.factorize(words)
+    expected = [
+        (y, {1: x, 2 + code: 1}) for x, y, code in zip(frame["x"], frame["y"], codes, strict=True)
+    ]
+    assert (
+        read(shared_file(saved if isinstance(saved, bytes) else saved.encode()), team) == expected
+    )
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_sharded_state_resumes_bit_for_bit(team, sharded, solver, world, tmp_path):
+    x, y = random_problem(90, 500, 0.02)
+    path = str(world.bcast(tmp_path / "checkpoint"))
+
+    def weights(max_iter, checkpoint=None):
+        rules = StopRules(gap=0.0, max_iter=max_iter)
+        fit, _ = fit_arrays(
+            x, y, Problem(c=50), rules, team=team, solver=solver, checkpoint=checkpoint
+        )
+        return fit.model.weights
+
+    weights(2, Checkpoint(path, 600, team.comm))
+    assert np.array_equal(weights(4, Checkpoint(path, 600, team.comm)), weights(4))

@@ -1,0 +1,125 @@
+"""Check this installation: alone, or under a launcher to check a whole job. Exits 1 on a problem.
+
+hpcopt doctor
+srun --mpi=pmi2 python -m hpcopt.doctor
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import socket
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hpcopt import __version__
+from hpcopt.cli.options import Parser
+from hpcopt.errors import Failure, InputError
+from hpcopt.kernels import jit, packing
+from hpcopt.parallel import launch
+from hpcopt.parallel.mpirun import launcher_line
+from hpcopt.parallel.network import allreduce_seconds
+from hpcopt.parallel.threads import Team, allowed_cores
+
+_MESSAGE_BYTES = 8 << 20
+_SLOW_LATENCY, _SLOW_BANDWIDTH = 1e-3, 3e8
+_NETWORK_CURE = (
+    "Use the site's own MPI, which knows its fast interconnect (docs/clusters.md). "
+    "On a slow network --solver auto trades rounds for local work."
+)
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    cure: str = ""
+    is_problem: bool = False
+
+    def __str__(self) -> str:
+        verdict = "problem" if self.is_problem else "note" if self.cure else "ok"
+        cure = f"\n{'':9}{'cure':14}{self.cure}" if self.cure else ""
+        return f"{verdict:9}{self.subject:14}{self.text}{cure}"
+
+
+def add_options(parser: Parser) -> None:
+    """It has only the common ones."""
+
+
+def run(options: argparse.Namespace, team: Team) -> None:
+    findings = [Finding("hpcopt", f"{__version__}, on {sys.executable}"), _library()]
+    findings += [*_hosts(team), _cache(team)]
+    if team.comm.size > 1:
+        findings += _network(team)
+    elif not findings[1].cure and not launch.launcher():
+        findings += _trial_launch()
+    if team.comm.is_root:
+        print(*findings, sep="\n", flush=True)
+    if problems := [finding.subject for finding in findings if finding.is_problem]:
+        raise Failure(f"found a problem with: {', '.join(problems)}")
+
+
+def _library() -> Finding:
+    if name := launch.library_name():
+        return Finding("MPI library", name)
+    return Finding("MPI library", "none found, so only one process can run", launch.INSTALL_MPI)
+
+
+def _hosts(team: Team) -> Iterator[Finding]:
+    ranks = team.comm.gather((socket.gethostname(), allowed_cores()))
+    for host, count in Counter(host for host, _ in ranks).items():
+        cores = len(set().union(*(cores for name, cores in ranks if name == host)))
+        text = f"{host}: {count} rank(s) of {team.threads.count} thread(s) on {cores} core(s)"
+        if count * team.threads.count > cores:
+            yield Finding(
+                "host", text, "They wait for each other's turns. Start fewer, or get more cores."
+            )
+        elif cores < (os.cpu_count() or 1) / 2:
+            cure = "To use more of its cores: mpirun --bind-to none, or srun --cpus-per-task."
+            yield Finding("host", text, cure)
+        else:
+            yield Finding("host", text)
+
+
+def _cache(team: Team) -> Finding:
+    folders = team.comm.gather(jit.cache_folder(packing.mark))
+    if all(folders):
+        return Finding("kernel cache", ", ".join(sorted(set(map(str, folders)))))
+    text = f"no folder is writable on {folders.count(None)} rank(s), so every run compiles afresh"
+    return Finding(
+        "kernel cache", text, "Set NUMBA_CACHE_DIR to a folder that all nodes can write.", True
+    )
+
+
+def _network(team: Team) -> Iterator[Finding]:
+    comm, started = team.comm, launch.launcher()
+    yield Finding("launcher", f"{started.name if started else 'unknown'}: it matches the library")
+    latency = allreduce_seconds(comm, 8, 30)
+    bandwidth = _MESSAGE_BYTES / allreduce_seconds(comm, _MESSAGE_BYTES, 3)
+    text = f"{1e6 * latency:.1f} microseconds for an Allreduce of 8 bytes on {comm.size} ranks"
+    yield Finding("latency", text, _NETWORK_CURE * (latency > _SLOW_LATENCY))
+    text = f"{bandwidth / 1e6:,.0f} MB/s for an Allreduce of 8 MiB"
+    yield Finding("bandwidth", text, _NETWORK_CURE * (bandwidth < _SLOW_BANDWIDTH))
+
+
+def _trial_launch() -> Iterator[Finding]:
+    """Only starting ranks shows whether the launcher and the library belong together."""
+    cure = "Put the mpirun of that library first on the PATH, or name it in HPCOPT_MPIRUN."
+    try:
+        line = [*launcher_line(2), sys.executable, "-m", "hpcopt.doctor"]
+        trial = subprocess.run(
+            line, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60
+        )
+    except (InputError, subprocess.TimeoutExpired) as error:
+        yield Finding("launcher", str(error), cure, True)
+        return
+    measured = {text[9:23].strip(): text[23:] for text in trial.stdout.splitlines()}
+    if "latency" not in measured:
+        said = [text for text in trial.stderr.splitlines() if any(map(str.isalpha, text))]
+        cause = next((text for text in said if text.startswith("hpcopt")), "".join(said[:1]))
+        yield Finding("launcher", f"{line[0]} could not start 2 ranks: {cause}", cure, True)
+        return
+    yield Finding("launcher", f"{line[0]}: it matches the library")
+    yield from (Finding(subject, measured[subject]) for subject in ("latency", "bandwidth"))

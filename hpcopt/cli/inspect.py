@@ -1,0 +1,137 @@
+"""Describe data (shape, classes, sparsity, scale, constant columns, order) or a model.
+
+hpcopt inspect --label clicked log.csv
+hpcopt inspect --top 20 model.h5
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcopt.cli import summary
+from hpcopt.cli.options import Parser, count
+from hpcopt.cli.paths import check_paths
+from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
+from hpcopt.data.labels import spell
+from hpcopt.data.options import LabelRule
+from hpcopt.data.reading import Reader
+from hpcopt.data.survey import survey_columns, survey_labels
+from hpcopt.data.tables.encoding import Encoding
+from hpcopt.models.files import is_model, load_model
+from hpcopt.parallel.threads import Team
+
+_MOST_CLASSES = 50  # More distinct numbers than this are taken for a regression target.
+_BADLY_SCALED = 1e3
+
+Description = tuple[dict[str, Any], dict[str, str]]  # for JSON, and for a person
+
+
+def add_options(parser: Parser) -> None:
+    parser.usage = "%(prog)s [options] FILE"
+    parser.add_argument("file", metavar="FILE", help=f"a model, or {DATA_HELP}")
+    parser.add_argument("--top", type=count, default=10, metavar="N", help="how many to list (10)")
+    parser.add_argument("--json", metavar="FILE", help="write the facts as one JSON object")
+    add_read_options(parser)
+
+
+def run(options: argparse.Namespace, team: Team) -> None:
+    comm = team.comm
+    check_paths(comm, [options.file], [options.json])
+    with comm.together():
+        described = _model(options) if is_model(options.file) else None
+    facts, lines = described or _data(options, team)
+    with comm.together():
+        if comm.is_root:
+            if options.json:
+                summary.write_json(options.json, facts)
+            summary.print_table(lines)
+
+
+def _data(options: argparse.Namespace, team: Team) -> Description:
+    data = Reader(team, read_options(options, LabelRule.OPTIONAL)).load(options.file)
+    shape, name = data.shape, _namer(data.encoding)
+    columns, labels = survey_columns(data, team), survey_labels(data, team)
+    constant = [name(feature) for feature in columns.ids[columns.lowest == columns.highest]]
+    if data.encoding:  # In a table, a column of zeros is a constant too.
+        numeric = np.arange(1, len(data.encoding.numbers) + 1)
+        constant += map(name, np.setdiff1d(numeric, columns.ids))
+    facts: dict[str, Any] = {
+        "rows": shape.rows,
+        "features": shape.features,
+        "features_in_use": columns.ids.size,
+        "nonzeros": shape.nonzeros,
+        "density": shape.nonzeros / max(1, shape.rows * shape.features),
+        "index_base": shape.index_base,
+        "constant_features": constant,
+        "sorted_by_label": labels.is_grouped,
+    }
+    lines = {
+        "data": data.name,
+        "shape": f"{shape}; {columns.ids.size:,} features in use, counted from {shape.index_base}",
+        "sparsity": f"{100 * facts['density']:.3g}% of entries are not zero, "
+        f"{shape.nonzeros / shape.rows:.1f} in a row",
+    }
+
+    are_words = labels.lowest > labels.highest
+    if labels.counts is not None and (are_words or len(labels.counts) <= _MOST_CLASSES):
+        facts["classes"] = classes = dict(labels.counts.most_common())
+        shares = [f"{label}: {rows:,} ({rows / shape.rows:.1%})" for label, rows in classes.items()]
+        lines["classes"] = _first(shares, options.top) or "no labels"
+    else:
+        facts["label_range"] = [labels.lowest, labels.highest]
+        lines["labels"] = (
+            f"numbers from {labels.lowest:g} to {labels.highest:g}, for --loss squared"
+        )
+    lines["order"] = (
+        "rows are sorted or grouped by label" if labels.is_grouped else "labels are mixed"
+    )
+
+    if columns.ids.size:
+        least, most = columns.scales.argmin(), columns.scales.argmax()
+        facts["scale_range"] = scales = columns.scales[[least, most]].tolist()
+        lines["scale"] = (
+            f"features' largest sizes run from {scales[0]:g} ({name(columns.ids[least])}) "
+            f"to {scales[1]:g} ({name(columns.ids[most])})"
+            + "; the penalty treats them very unequally"
+            * (scales[1] > _BADLY_SCALED * max(1, scales[0]))
+        )
+    lines["constant"] = _first(constant, options.top) or "none"
+    return facts, lines
+
+
+def _model(options: argparse.Namespace) -> Description:
+    model = load_model(options.file)
+    name, weights = _namer(model.encoding), model.weights[0]
+    labels = None if model.labels is None else [spell(label) for label in model.labels]
+    order = np.argsort(-np.abs(weights), kind="stable")[: options.top]
+    largest = [{"feature": name(model.ids[k]), "weight": float(weights[k])} for k in order]
+    facts = {
+        "loss": model.loss,
+        "labels": labels,
+        "features": model.features,
+        "features_in_use": model.ids.size,
+        "intercepts": model.intercepts.tolist(),
+        "settings": model.settings,
+        "largest_weights": largest,
+    }
+    settings = [f"{key}={value}" for key, value in model.settings.items() if value is not None]
+    lines = {
+        "model": f"{options.file}: linear, with the {model.loss} loss",
+        "labels": f"{labels[1]} for a positive score, else {labels[0]}" if labels else "numbers",
+        "features": f"{model.features:,}, of which {model.ids.size:,} have a weight",
+        "settings": ", ".join(settings),
+        "weights": "\n".join(f"{entry['weight']:+12.6g}  {entry['feature']}" for entry in largest),
+    }
+    return facts, lines
+
+
+def _namer(encoding: Encoding | None) -> Callable[[int], str]:
+    return lambda feature: encoding.name_of(int(feature)) if encoding else f"feature {feature}"
+
+
+def _first(items: list[str], most: int) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)

@@ -1,0 +1,1 @@
+"""Tables: CSV, TSV and Parquet, and how their columns become features."""

@@ -1,0 +1,25 @@
+#!/bin/bash
+# Train with a few ranks of several threads, such as one rank on each socket. Fewer ranks send less.
+#   sbatch slurm/train-threads.sbatch [train's options] DATA [MODEL]
+#SBATCH --job-name=hpcopt-train
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=2
+#SBATCH --cpus-per-task=4
+#SBATCH --time=1:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load your site's modules here. For Open MPI, use --mpi=pmix.
+PATH=$PWD/.venv/bin:$PATH
+checkpoint=hpcopt-$SLURM_JOB_ID.checkpoint
+
+# srun does not always inherit --cpus-per-task.
+srun --mpi=pmi2 --wait=3 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    python -m hpcopt.train --checkpoint "$checkpoint" "$@"
+status=$?
+case $status in
+0) rm -f "$checkpoint" ;;
+75) scontrol requeue "$SLURM_JOB_ID" ;;
+esac
+exit $status
