@@ -4,7 +4,7 @@ from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.options import LabelRule, ReadOptions
 from hpcopt.data.reading import Reader
-from hpcopt.fitting.linear import build_objective, fit_linear
+from hpcopt.fitting.linear import fit_linear, objective_for, pack_for
 from hpcopt.fitting.problem import Labelling, Problem
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.parallel.communicator import Communicator
@@ -25,11 +25,13 @@ def dataset(x, y, team):
     return Dataset.of("X", [matrix_blocks(x[mine], y[mine], 1)], team.comm)
 
 
-def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None):
+def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None, solver="auto"):
     """The objective, and the columns of x that its whole vectors stand for."""
     team = team or team_of()
     labelling = Labelling([-1.0, 1.0] if LOSSES[loss].classifies else None, c)
-    objective = build_objective(dataset(x, y, team), team, Problem(loss), labelling, float32)
+    data, settings = dataset(x, y, team), Settings(solver, float32=float32)
+    packed = pack_for(settings, data, team, labelling)
+    objective = objective_for(settings, packed, team, Problem(loss), data.shape)
     return objective, objective.space.whole(objective.space.ids) - 1
 
 

@@ -6,6 +6,7 @@ hpcopt convert part-1.svm.gz part-2.svm.gz data.h5
 from __future__ import annotations
 
 import argparse
+import os
 from collections import deque
 
 from hpcopt.cli.options import Parser
@@ -14,6 +15,7 @@ from hpcopt.cli.read_options import add_read_options, read_options
 from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
 from hpcopt.data.reading import Reader, name_of
+from hpcopt.data.shuffle import shuffled
 from hpcopt.data.store import read_encoding
 from hpcopt.data.store_writer import write_store
 from hpcopt.errors import InputError
@@ -29,6 +31,9 @@ def add_options(parser: Parser) -> None:
         "--like",
         metavar="FILE",
         help="encode a table as this store or model did, as test data needs; it may lack labels",
+    )
+    parser.add_argument(
+        "--shuffle", action="store_true", help="mix the rows, so that every rank gets a fair sample"
     )
     add_read_options(parser)
 
@@ -55,6 +60,8 @@ def run(options: argparse.Namespace, team: Team) -> None:
         deque(blocks, maxlen=0)  # Parse, and hand the rows to the root.
     else:
         with replacing(options.output) as file:
-            shape = write_store(file, blocks, name_of(options.inputs), lambda: reader.encoding)
+            name, folder = name_of(options.inputs), os.path.dirname(os.path.abspath(options.output))
+            rows = shuffled(blocks, name, folder, options.seed) if options.shuffle else blocks
+            shape = write_store(file, rows, name, lambda: reader.encoding)
         if not options.quiet:
             print(f"{options.output}: {shape}")

@@ -143,6 +143,7 @@ def _report(fit: Fit, shape: Shape, team: Team, load_seconds: float) -> dict[str
         "converged": fit.reason.converged,
         "stop_reason": fit.reason.value,
         "solver": fit.settings.solver,
+        "settings": asdict(fit.settings),
         "iterations": counters.pop("iteration"),
         "solve_seconds": counters.pop("seconds"),
         **counters,

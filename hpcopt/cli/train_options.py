@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import fields
+from typing import Any
 
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
 from hpcopt.cli.read_options import DATA_HELP, add_read_options
@@ -10,6 +12,8 @@ from hpcopt.errors import InputError
 from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL
 from hpcopt.fitting.problem import Problem
 from hpcopt.objectives.losses import LOSSES
+from hpcopt.solvers import admm
+from hpcopt.solvers.fadl import APPROXIMATIONS
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import DEFAULT_GAP, DEFAULT_MAX_ITER, StopRules
 from hpcopt.solvers.table import SOLVERS
@@ -67,8 +71,9 @@ def add_options(parser: Parser) -> None:
         metavar="M",
         help="the pairs that L-BFGS remembers (default: 5 as in the thesis; 8 for mixed-lbfgs)",
     )
-    add("--approximation", choices=["quadratic"], default="quadratic", help="FADL's local model")
     add("--init", metavar="MODEL", help="start from this model's weights")
+
+    _add_local_options(parser)
 
     add = parser.add_argument_group("stopping, at the first rule that is met").add_argument
     add(
@@ -83,7 +88,7 @@ def add_options(parser: Parser) -> None:
         metavar="T",
         help="gradient norm relative to that at zero weights; alone, it replaces the default gap",
     )
-    add("--max-iter", type=count, metavar="N", help=f"default: {DEFAULT_MAX_ITER}")
+    add("--max-iter", type=count, metavar="N", help=f"default: {DEFAULT_MAX_ITER}, and 100 for sgd")
     add("--max-time", type=not_negative, metavar="SECONDS", help="for the solve")
 
     add = parser.add_argument_group("long runs").add_argument
@@ -109,33 +114,63 @@ def add_options(parser: Parser) -> None:
     group.add_argument("--trace", metavar="FILE", help="write one JSON line for each iteration")
 
 
+def _add_local_options(parser: Parser) -> None:
+    add = parser.add_argument_group("solvers that work locally between rounds").add_argument
+    add("--approximation", choices=APPROXIMATIONS, help="fadl's local model (default: quadratic)")
+    add(
+        "--subspace",
+        type=count,
+        metavar="K",
+        help="fadl minimises over K recent vectors; 0 is the paper's line (default: by memory)",
+    )
+    add(
+        "--inner-solver", choices=["tron", "lbfgs", "svrg"], help="for local models (default: tron)"
+    )
+    add(
+        "--local-steps",
+        type=at_least_one,
+        metavar="N",
+        help="local passes, or sgd steps, in a round",
+    )
+    add("--warm-start", choices=["sgd", "none"], help="averaged local SGD first (default for tera)")
+    add("--rho", choices=admm.RULES, help="how admm sets it (default: adaptive)")
+    add("--batch-size", type=at_least_one, metavar="N", help="sgd's rows in a step of a partition")
+    add("--step-size", type=positive, metavar="S", help="sgd's first rate, on the mean loss")
+    add(
+        "--staleness",
+        type=count,
+        metavar="N",
+        help="run sgd with a parameter server and this bound",
+    )
+
+
 def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules]:
     """Refuses what cannot work together, before any data is read."""
-    line_search = options.line_search
-    if options.wolfe_curvature is not None:
-        if line_search == "pels":
-            raise InputError("--wolfe-curvature does not apply to --line-search pels.")
-        line_search = "wolfe"
-    if (
-        line_search != "auto"
-        and options.solver in SOLVERS
-        and not SOLVERS[options.solver].line_search
-    ):
-        raise InputError(f"--solver {options.solver} has no line search to choose.")
+    given: dict[str, Any] = {f.name: getattr(options, f.name, None) for f in fields(Settings)}
+    given = {name: value for name, value in given.items() if value not in (None, "auto")}
+    _check_solver_options(options.solver, set(given))
+    if "wolfe_curvature" in given and given.setdefault("line_search", "wolfe") != "wolfe":
+        raise InputError("--wolfe-curvature does not apply to --line-search pels.")
+    if (options.approximation, options.inner_solver) == ("bfgs", "svrg"):
+        raise InputError("svrg needs a model that is a sum over rows, and bfgs is not one.")
     if options.checkpoint_every is not None and not options.checkpoint:
         raise InputError("--checkpoint-every needs --checkpoint FILE.")
     if options.lambda_ == 0 and options.gap is not None:
         raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
+    if options.lambda_ == 0 and options.solver in SOLVERS and SOLVERS[options.solver].needs_penalty:
+        raise InputError(f"--solver {options.solver} needs a penalty, and --lambda is 0.")
     return (
         Problem(options.loss, options.c, options.lambda_),
-        Settings(
-            options.solver,
-            line_search,
-            options.wolfe_curvature,
-            options.preconditioner,
-            options.approximation,
-            options.seed,
-            options.history,
-        ),
+        Settings(**given),
         StopRules(options.gap, options.tol, options.max_iter, options.max_time),
     )
+
+
+def _check_solver_options(solver: str, given: set[str]) -> None:
+    allowed = ("line_search", "wolfe_curvature") if solver == "auto" else SOLVERS[solver].options
+    for name in sorted(given - set(allowed)):
+        if takers := [taker for taker, entry in SOLVERS.items() if name in entry.options]:
+            option = f"--{name.replace('_', '-')}"
+            raise InputError(
+                f"{option} does not apply to --solver {solver}, only to {', '.join(takers)}."
+            )

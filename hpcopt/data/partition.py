@@ -14,6 +14,7 @@ from hpcopt.data.dataset import Dataset
 from hpcopt.data.matrices import CsrMatrix, DenseMatrix, Matrix, TiledMatrix
 from hpcopt.data.rows import Rows, Sparse, index_type
 from hpcopt.kernels import tiles
+from hpcopt.kernels.rowwise import Csr
 from hpcopt.parallel.threads import Team
 
 _DENSE_FROM = 0.25  # the share of non-zeros at which dense kernels overtake sparse ones
@@ -36,6 +37,7 @@ class Partition:
     blocks: list[tuple[slice, Matrix]]
     targets: np.ndarray
     costs: np.ndarray  # what each row's loss is multiplied by
+    by_row: Csr | None = None  # a second copy, for methods that visit rows in random order
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,13 @@ def pack(
     team: Team,
     targets_and_costs: Callable[[Rows], tuple[np.ndarray, np.ndarray]],
     float32: bool,
+    by_row: bool = False,
+    shard: bool = True,
 ) -> Packed:
     """Empties `data.blocks` as it goes, so that no row is held twice for long."""
     shape, blocks = data.shape, data.blocks
-    columns = plan_columns(blocks, team, shard=shape.nonzeros < _DENSE_FROM * shape.rows * NARROW)
+    could_be_dense_and_wide = shape.nonzeros >= _DENSE_FROM * shape.rows * NARROW
+    columns = plan_columns(blocks, team, shard and not could_be_dense_and_wide)
     if shape.nonzeros >= _DENSE_FROM * shape.rows * columns.width:
         layout = Layout.DENSE
     else:
@@ -67,14 +72,22 @@ def pack(
     def partition(thread: int) -> Partition:
         pairs = [(np.empty(0), np.empty(0)), *map(targets_and_costs, shares[thread])]
         targets, costs = map(np.concatenate, zip(*pairs, strict=True))
-        placed, start = [], 0
+        copy = packer.whole(shares[thread]) if by_row else None
+        placed, start, origins = [], 0, np.arange(targets.size)
         for matrix, order in packer.matrices(shares[thread]):
             rows = slice(start, start := start + matrix.rows)
             placed.append((rows, matrix))
             if order is not None:
-                targets[rows], costs[rows] = targets[rows][order], costs[rows][order]
+                origins[rows] = rows.start + order
+        if copy is not None:
+            copy = copy.take(origins)
         return Partition(
-            team.comm.rank * threads + thread, columns.ids.size, placed, targets, costs
+            team.comm.rank * threads + thread,
+            columns.ids.size,
+            placed,
+            targets[origins],
+            costs[origins],
+            None if copy is None else (copy.offsets, copy.indices, copy.all_values()),
         )
 
     partitions = team.threads.map(partition, range(threads))
@@ -119,6 +132,10 @@ class _Packer:
                 )
                 features = features.take(order)
                 yield CsrMatrix(features, self.width, self.split), order
+
+    def whole(self, share: deque[Rows]) -> Sparse:
+        nothing = Sparse(np.zeros(1, np.uint32), np.empty(0, np.uint32), None)
+        return Sparse.stack([nothing, *map(self._renumbered, share)])
 
     def _dense_matrices(self, share: deque[Rows]) -> Iterator[Matrix]:
         # One large array gets huge pages, and fills several times faster than many small ones.

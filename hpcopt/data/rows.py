@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcopt.data.labels import as_words
 from hpcopt.kernels import packing
 
 MAX_FEATURE_ID = 2**32 - 1
@@ -72,10 +73,10 @@ class Sparse:
     def stack(parts: Sequence[Sparse]) -> Sparse:
         if len(parts) == 1:
             return parts[0]
-        lengths = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
+        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
         binary = all(part.values is None for part in parts)
         return Sparse(
-            np.cumsum(lengths).astype(np.uint32),
+            offsets.astype(np.uint32 if offsets[-1] < 1 << 32 else np.uint64),
             np.concatenate([part.indices for part in parts]),
             None if binary else np.concatenate([part.all_values() for part in parts]),
         )
@@ -90,7 +91,7 @@ class Sparse:
         return Sparse(self.offsets[start : stop + 1] - entries.start, self.indices[entries], values)
 
     def take(self, rows: np.ndarray) -> Sparse:
-        offsets = np.zeros(rows.size + 1, np.uint32)
+        offsets = np.zeros(rows.size + 1, self.offsets.dtype)
         np.cumsum(np.diff(self.offsets)[rows], out=offsets[1:])
 
         def taken(entries: np.ndarray) -> np.ndarray:
@@ -124,6 +125,24 @@ class Rows:
         if isinstance(features, Sparse):
             return Rows(features, ids, features.indices.size, labels, weights)
         return Rows(features, ids, int(np.count_nonzero(features != 0)), labels, weights)
+
+    @staticmethod
+    def stack(parts: Sequence[Rows]) -> Rows:
+        spans = [part.ids for part in parts if part.ids] or [range(0)]
+        ids = range(min(span.start for span in spans), max(span.stop for span in spans))
+        features: Sparse | np.ndarray
+        if all(isinstance(part.features, np.ndarray) and part.ids == ids for part in parts):
+            features = np.concatenate([part.features for part in parts])
+        else:
+            features = Sparse.stack([part.sparse() for part in parts])
+        has_words = any(part.labels.dtype == object for part in parts)
+        labels = np.concatenate([as_words(p.labels) if has_words else p.labels for p in parts])
+        weights = None
+        if any(part.weights is not None for part in parts):
+            weights = np.concatenate(
+                [np.ones(len(p)) if p.weights is None else p.weights for p in parts]
+            )
+        return Rows.of(features, ids, labels, weights)
 
     def __len__(self) -> int:
         return self.labels.size

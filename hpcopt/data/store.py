@@ -40,7 +40,7 @@ def read_encoding(path: str, comm: Communicator) -> Encoding | None:
 def size_of(path: str) -> tuple[int, int, bool]:
     """The rows, the stored entries, and whether those are all 1."""
     with hdf5.reading(path, STORE) as file:
-        store = _Store(path, file, LabelRule.OPTIONAL)
+        store = Store(path, file, LabelRule.OPTIONAL)
         is_binary = store.dense is None and store.values is None
         return store.rows, store.work - ROW_COST * store.rows, is_binary
 
@@ -48,22 +48,22 @@ def size_of(path: str) -> tuple[int, int, bool]:
 def read_share(path: str, comm: Communicator, rule: LabelRule) -> list[Rows]:
     """This rank's contiguous rows, balanced by non-zeros."""
     with comm.together(), hdf5.reading(path, STORE) as file:
-        blocks = list(_Store(path, file, rule).part(comm.rank, comm.size))
+        blocks = list(Store(path, file, rule).part(comm.rank, comm.size))
     return blocks
 
 
 def read_rounds(path: str, comm: Communicator, rule: LabelRule) -> Iterator[list[Rows]]:
     """The store in bounded memory: each round gives the ranks, in order, the next rows."""
     with comm.together(), hdf5.reading(path, STORE) as file:
-        rounds = math.ceil(_Store(path, file, rule).work / (4 * BLOCK_ENTRIES * comm.size))
+        rounds = math.ceil(Store(path, file, rule).work / (4 * BLOCK_ENTRIES * comm.size))
     for turn in range(rounds):
         with comm.together(), hdf5.reading(path, STORE) as file:
-            store = _Store(path, file, rule)
+            store = Store(path, file, rule)
             blocks = list(store.part(turn * comm.size + comm.rank, rounds * comm.size))
         yield blocks
 
 
-class _Store:
+class Store:
     def __init__(self, path: str, file: h5py.File, rule: LabelRule) -> None:
         self.path, self.rule = path, rule
         self.labels = hdf5.dataset(file, "labels", "fiub", [None])
@@ -94,6 +94,9 @@ class _Store:
             bisect.bisect_left(range(self.rows), self.work * k // parts, key=self._work_before)
             for k in (number, number + 1)
         )
+        return self.between(first, last)
+
+    def between(self, first: int, last: int) -> Iterator[Rows]:
         for start in range(first, last, BLOCK_ENTRIES):
             offsets = self._offsets(start, min(start + BLOCK_ENTRIES, last))
             for low, high in row_blocks(offsets):

@@ -14,7 +14,7 @@ import numpy as np
 from hpcopt.data import hdf5
 from hpcopt.errors import InputError
 from hpcopt.fitting.state_files import flatten, unflatten
-from hpcopt.objectives.protocols import Objective
+from hpcopt.objectives.linear import LinearObjective
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.solvers.driver import Snapshot
 from hpcopt.solvers.settings import Settings
@@ -48,17 +48,23 @@ class Checkpoint:
                 if differences:
                     raise self._refusal("; ".join(differences))
 
-    def attach(self, objective: Objective, settings: Settings) -> tuple[Settings, Snapshot | None]:
-        """The settings to run with, which for a resumed run are `auto`'s earlier choices."""
+    def earlier_choices(self, settings: Settings) -> Settings:
+        """A resumed run keeps what `auto` chose at the first start."""
+        if self.exists:
+            with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
+                settings = replace(settings, **json.loads(file.attrs["settings"]))
+        return settings
+
+    def attach(self, objective: LinearObjective, settings: Settings) -> Snapshot | None:
+        """Get ready to save this objective's solve, and return what there is to resume."""
         self.objective, self.settings = objective, settings
         if not self.exists:
-            return settings, None
+            return None
         space = objective.space
         ids = space.whole(space.ids)
         with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
             if not np.array_equal(hdf5.dataset(file, "ids", "u", [None])[:], ids):
                 raise self._refusal("the data has other features in use")
-            self.settings = replace(settings, **json.loads(file.attrs["settings"]))
             tree = json.loads(file.attrs["snapshot"])
             arrays = {name: file["arrays"][name][...] for name in file["arrays"]}
             gradient = hdf5.dataset(file, "gradient", "f", [ids.size])[:]
@@ -73,14 +79,14 @@ class Checkpoint:
         if not space.norm(point.gradient - space.part(gradient)) <= _SAME_GRADIENT * scale:
             raise self._refusal("the data has the same shape, but other values or labels")
         log.info("resuming from iteration %d of %s", snapshot.progress.iteration, self.path)
-        return self.settings, snapshot
+        return snapshot
 
     def is_due(self) -> bool:
         return time.monotonic() - self.saved_at >= self.interval
 
     def save(self, snapshot: Snapshot) -> None:
         space, counters = self.objective.space, replace(self.comm.counters)
-        tree, arrays = flatten(snapshot, space)
+        tree, arrays = flatten(snapshot, self.objective)
         ids, gradient = map(space.on_root, (space.ids, snapshot.state.point.gradient))
         with self.comm.together():
             if self.comm.is_root:

@@ -55,7 +55,7 @@ def minimize(
     from scipy.optimize import OptimizeResult
 
     solver = "lbfgs" if solver == "auto" else solver
-    usable = [name for name, entry in SOLVERS.items() if not entry.needs_rows]
+    usable = [name for name, entry in SOLVERS.items() if not entry.needs_data]
     if solver not in usable:
         raise InputError(f"solver must be one of {', '.join(usable)}, not {solver!r}.")
     if SOLVERS[solver].needs_hessian and hessp is None:

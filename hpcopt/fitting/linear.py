@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.partition import pack
+from hpcopt.data.partition import Packed, pack
+from hpcopt.data.shape import Shape
 from hpcopt.errors import InputError
 from hpcopt.fitting import auto
 from hpcopt.fitting.checkpoint import Checkpoint
@@ -20,7 +21,7 @@ from hpcopt.models.linear import LinearModel
 from hpcopt.objectives.linear import LinearObjective
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.objectives.partitions import Partitions
-from hpcopt.objectives.space import space_for
+from hpcopt.objectives.space import Holding, space_for
 from hpcopt.parallel.communicator import Counters
 from hpcopt.parallel.threads import Team
 from hpcopt.solvers.driver import Driver, Progress, Watch
@@ -55,18 +56,24 @@ def fit_linear(
         size = {"rows": shape.rows, "features": shape.features, "nonzeros": shape.nonzeros}
         checkpoint.require(size | {"labels": labelling.classes})
     team.comm.counters = Counters()
-    objective = build_objective(data, team, problem, labelling, auto.uses_float32(settings, shape))
-    space, snapshot = objective.space, None
-    settings, reason = auto.resolve(settings, shape, space.width)
+    settings, reason, snapshot = auto.before_packing(settings, shape), "", None
     if checkpoint:
-        counters = replace(team.comm.counters)
-        settings, snapshot = checkpoint.attach(objective, settings)
-        team.comm.counters, watch = counters, replace(watch, keeper=checkpoint)
-    log.info(
-        "solver: %s%s",
-        describe(settings),
-        f", chosen because {reason}" * bool(reason and not snapshot),
-    )
+        settings = checkpoint.earlier_choices(settings)
+    packed = pack_for(settings, data, team, labelling)
+    objective = objective_for(settings, packed, team, problem, shape)
+    if settings.solver == "auto":
+        settings, reason = auto.choose(settings, objective)
+        passes, objective = objective.passes, objective_for(settings, packed, team, problem, shape)
+        objective.passes = passes
+    space = objective.space
+    log.info("solver: %s%s", describe(settings), f", chosen because {reason}" * bool(reason))
+    if SOLVERS[settings.solver].works_locally and not objective.partitions.look_alike():
+        log.warning(
+            f"the partitions' labels differ more than chance explains, which slows "
+            f"{settings.solver}. If the rows are sorted, mix them with: hpcopt convert --shuffle"
+        )
+    if checkpoint:
+        snapshot, watch = checkpoint.attach(objective, settings), replace(watch, keeper=checkpoint)
 
     driver = Driver(objective, settings, rules, lambda: clock() - start)
     try:
@@ -98,15 +105,24 @@ def fit_linear(
     return Fit(model, progress, stop, settings)
 
 
-def build_objective(
-    data: Dataset, team: Team, problem: Problem, labelling: Labelling, float32: bool
-) -> LinearObjective:
+def pack_for(settings: Settings, data: Dataset, team: Team, labelling: Labelling) -> Packed:
+    shard = _holding(settings) is not Holding.WHOLE
     with np.errstate(over="ignore"):  # The solver notices values beyond float32, and does without.
-        packed = pack(data, team, labelling, float32)
-    partitions = Partitions(packed.partitions, packed.count, space_for(team, packed.columns))
-    return LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, data.shape)
+        return pack(data, team, labelling, settings.float32, auto.goes_by_row(settings), shard)
+
+
+def objective_for(
+    settings: Settings, packed: Packed, team: Team, problem: Problem, shape: Shape
+) -> LinearObjective:
+    space = space_for(team, packed.columns, _holding(settings))
+    partitions = Partitions(packed.partitions, packed.count, space)
+    return LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, shape)
 
 
 def describe(settings: Settings) -> str:
     search = {"pels": " with PELS", "wolfe": " with a Wolfe search"}[settings.line_search]
-    return settings.solver + search * SOLVERS[settings.solver].line_search
+    return settings.solver + search * ("line_search" in SOLVERS[settings.solver].options)
+
+
+def _holding(settings: Settings) -> Holding:
+    return Holding.OWNED if settings.solver == "auto" else SOLVERS[settings.solver].holding

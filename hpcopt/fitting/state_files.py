@@ -1,7 +1,8 @@
 """A solver's state as JSON and plain arrays, the same on any number of ranks. Nothing is pickled.
 
 A state is a tree of dataclasses and named tuples. A field annotated `Vector` has one entry for
-each column, and is stored whole. A point is stored as its weights, and evaluated again.
+each column, and is stored whole. A point is stored as its weights, and evaluated again. A memo is
+left out, and so is a partition's own state where the rows are dealt differently.
 """
 
 from __future__ import annotations
@@ -13,17 +14,19 @@ from typing import Any
 import numpy as np
 
 from hpcopt.data.hdf5 import Damaged
-from hpcopt.objectives.protocols import Objective
+from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.partitions import Memo, PerPartition
 from hpcopt.objectives.space import Space
 
 Arrays = dict[str, np.ndarray]
 
-_HOMES = ("hpcopt.solvers.", "hpcopt.objectives.preconditioners")
+_HOMES = ("hpcopt.solvers.", "hpcopt.objectives.preconditioners", "hpcopt.objectives.span")
 
 
-def flatten(state: Any, space: Space) -> tuple[Any, Arrays]:
+def flatten(state: Any, objective: LinearObjective) -> tuple[Any, Arrays]:
     """Collective. Only the root gets the vectors."""
     arrays: Arrays = {}
+    space = objective.space
 
     def keep(array: np.ndarray) -> str:
         arrays[name := str(len(arrays))] = array
@@ -36,6 +39,12 @@ def flatten(state: Any, space: Space) -> tuple[Any, Arrays]:
                 if "Vector" in annotation
                 else {"array": keep(item)}
             )
+        if isinstance(item, Memo):
+            return None
+        if isinstance(item, PerPartition):
+            shares = space.comm.in_rank_order(dict(item))
+            names = {number: keep(array) for share in shares for number, array in share.items()}
+            return {"partitions": names, "signature": objective.partitions.signature()}
         if isinstance(item, Space):
             return {"space": None}
         if hasattr(item, "hessian_times"):
@@ -48,7 +57,7 @@ def flatten(state: Any, space: Space) -> tuple[Any, Arrays]:
     return describe(state), arrays
 
 
-def unflatten(tree: Any, arrays: Arrays, objective: Objective) -> Any:
+def unflatten(tree: Any, arrays: Arrays, objective: LinearObjective) -> Any:
     space, classes = objective.space, _state_classes()
 
     def vector(name: str) -> np.ndarray:
@@ -62,6 +71,12 @@ def unflatten(tree: Any, arrays: Arrays, objective: Objective) -> Any:
                 return vector(name)
             case {"array": name}:
                 return arrays[name]
+            case {"partitions": names, "signature": signature}:
+                if signature != objective.partitions.signature():
+                    return None
+                return PerPartition(
+                    {p.number: arrays[names[str(p.number)]] for p in objective.partitions.own}
+                )
             case {"space": _}:
                 return space
             case {"point": name}:

@@ -84,7 +84,7 @@ class LinearPoint(LinearSlope):
         objective, diagonal = self.objective, self._loss_diagonal(dtype)
         shape, width = objective.shape, objective.space.width
         known = objective.partitions, self.state, diagonal, objective.ridge
-        thorough &= not objective.space.is_sharded
+        thorough &= objective.space.is_whole
         if thorough and width <= FACTORED_WIDTH:
             # The sample costs about as much as a few passes, and is all rows of a small data set.
             rows = max(20 * width, (50 * shape.nonzeros + 10**8) // max(1, width) ** 2)
@@ -99,13 +99,8 @@ class LinearPoint(LinearSlope):
             objective.space, diagonal, mean_part, objective.ridge, shape.rows / max(1, width)
         )
 
-    def sum_local(self, task: Callable[..., Array], *vectors: Array) -> Array:
-        """The sum over partitions of `task(local_point, *vectors)`, which communicates nothing."""
-        objective = self.objective
-        spread = [objective.partitions.spread(vector) for vector in vectors]
-        total, (passes,) = objective.partitions.sum(_run_local, self.state, task, *spread)
-        objective.passes += round(passes / objective.partitions.count)
-        return total
+    def diagonal_preconditioner(self, dtype: type) -> Preconditioner:
+        return preconditioners.diagonal(self._loss_diagonal(dtype) + self.objective.ridge)
 
     def _loss_diagonal(self, dtype: type) -> Array:
         return self.objective.sweep(tasks.hessian_diagonal, self.state, dtype)[0]
@@ -153,29 +148,6 @@ class LinearLine:
         gradient += (step * objective.ridge) * self.direction
         gradient += self.start.gradient
         return LinearSlope(objective, self.value + step * self.slope / 2, gradient, state)
-
-
-class LocalPoint:
-    """One partition's loss near a point, for methods that work locally between rounds."""
-
-    def __init__(self, partition: Partition, state: Memo[RowState]) -> None:
-        self.partition, self.state = partition, state
-        self.passes = 0
-
-    def hessian_times(self, v: Array) -> Array:
-        self.passes += 1
-        return tasks.hessian_times(self.partition, self.state, v).vector  # type: ignore[return-value]
-
-    def hessian_diagonal(self, dtype: type) -> Array:
-        self.passes += 1
-        return tasks.hessian_diagonal(self.partition, self.state, dtype).vector  # type: ignore[return-value]
-
-
-def _run_local(
-    partition: Partition, state: Memo[RowState], task: Callable[..., Array], *vectors: Array
-) -> Sum:
-    local = LocalPoint(partition, state)
-    return Sum(task(local, *vectors), np.array([float(local.passes)]))
 
 
 def _never_rebuilt(partition: Partition) -> RowState:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,15 +40,42 @@ class Memo(Generic[T]):
             self.keep(partition, self._build(partition, *self._arguments))
         return self._kept[partition.number]
 
+    def is_kept(self, partition: Partition) -> bool:
+        return partition.number in self._kept
+
     def keep(self, partition: Partition, values: T) -> None:
         """Store what a task has found on its way."""
         self._kept[partition.number] = values
+
+
+class PerPartition(dict[int, Array]):
+    """A solver's own array for each of this rank's partitions, by its number."""
 
 
 class Partitions:
     def __init__(self, own: Sequence[Partition], count: int, space: Space) -> None:
         self.own, self.space = own, space
         self.count = count  # on all ranks
+
+    @cached_property
+    def holders(self) -> Array | int:
+        """How many partitions have each column."""
+        return self.space.ranks_holding * len(self.own)
+
+    def look_alike(self) -> bool:
+        """Whether each partition's mean label is one that a random sample might have."""
+        mine = [(p.targets.size, p.targets.sum(), p.targets @ p.targets) for p in self.own]
+        rows, sums, squares = np.concatenate(self.space.comm.gather(mine)).T
+        mean = sums.sum() / rows.sum()
+        deviation = max(0.0, squares.sum() / rows.sum() - mean * mean) ** 0.5
+        return bool(
+            np.all(abs(sums - rows * mean) <= deviation * np.maximum(5 * rows**0.5, 0.1 * rows))
+        )
+
+    def signature(self) -> list[int]:
+        """Differs if the rows are dealt to the partitions in another way."""
+        mine = [zlib.crc32(part.targets.tobytes(), part.width) for part in self.own]
+        return [number for theirs in self.space.comm.gather(mine) for number in theirs]
 
     def spread(self, vector: Array) -> Array:
         """Make a solver's vector fit to be a task's argument."""

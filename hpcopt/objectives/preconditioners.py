@@ -29,6 +29,15 @@ class Identity:
 
 
 @dataclass(frozen=True, eq=False)
+class Diagonal:
+    inverse: Vector
+    is_costly = False
+
+    def solve(self, v: Array) -> Array:
+        return v * self.inverse
+
+
+@dataclass(frozen=True, eq=False)
 class Centred:
     """A diagonal plus the direction of the mean row, inverted by Sherman and Morrison's formula."""
 
@@ -64,6 +73,10 @@ class LowRank:
 
     def solve(self, v: Array) -> Array:
         return (v * self.inverse - (self.correction @ v) @ self.correction).astype(v.dtype)
+
+
+def diagonal(curvatures: Array) -> Diagonal:
+    return Diagonal(1 / _positive(curvatures))
 
 
 def centred(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
@@ -16,15 +17,28 @@ Vector = np.ndarray  # In a solver's state, this marks an array whose last axis 
 _THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer than the work
 
 
+class Holding(Enum):
+    """Which columns of a wide model's vectors a rank holds. It holds all of a narrow model's."""
+
+    WHOLE = "all"
+    TOUCHED = "those in its rows"
+    OWNED = "its share of those"
+
+
 class Space:
     """Every rank holds all of every vector."""
 
-    is_sharded = False
+    is_whole = holds_all_it_touches = True
 
     def __init__(self, team: Team, ids: Array) -> None:
         self.comm, self.threads = team
         self.ids = ids  # of the features in this rank's part of a vector
         self.size = self.width = ids.size  # of that part, and of a whole vector
+
+    @property
+    def ranks_holding(self) -> Array | int:
+        """For each column, the ranks that work on it."""
+        return self.comm.size
 
     def zeros(self, dtype: type = np.float64) -> Array:
         return np.zeros(self.size, dtype)
@@ -88,7 +102,7 @@ class Space:
 class ShardedSpace(Space):
     """Each column lives at one of the ranks that touch it, and travels only to the others."""
 
-    is_sharded = True
+    is_whole = holds_all_it_touches = False
 
     def __init__(self, team: Team, columns: Columns) -> None:
         assert columns.routes
@@ -143,5 +157,59 @@ class ShardedSpace(Space):
         return np.argsort(self.comm.concatenate(self.ids), kind="stable")
 
 
-def space_for(team: Team, columns: Columns) -> Space:
-    return ShardedSpace(team, columns) if columns.routes else Space(team, columns.ids)
+class OverlappingSpace(Space):
+    """A rank holds every column that it touches, so only sums communicate, and only shared columns.
+
+    That is more arithmetic than sharding, but lets a method try many points between two rounds.
+    """
+
+    is_whole = False
+
+    def __init__(self, team: Team, columns: Columns) -> None:
+        super().__init__(team, columns.ids)
+        self.shards, self.width = ShardedSpace(team, columns), columns.width
+        self.own = self.shards.segments[team.comm.rank]
+
+    @cached_property
+    def ranks_holding(self) -> Array:
+        """Found with the routes, in a byte or two a column, so it is no vector round."""
+        shards, counters = self.shards, self.comm.counters
+        counts = np.ones(shards.size, np.min_scalar_type(self.comm.size))
+        for places in shards.lent:
+            counts[places] += 1
+        counters.broadcasts -= 1
+        return shards.spread(counts).astype(np.int64)
+
+    def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+        parts = [np.atleast_1d(a[..., self.own] @ b[self.own]) for a, b in pairs]
+        return self.comm.sum(np.concatenate(parts, dtype=np.float64)).tolist()
+
+    def combine(self, factors: Array, vectors: Array) -> Array:
+        # BLAS rounds by position, and the copies of a column must stay equal to the last bit.
+        out = np.zeros(self.size, vectors.dtype)
+        for factor, vector in zip(factors.tolist(), vectors, strict=True):
+            out += factor * vector
+        return out
+
+    def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
+        vector, scalars = self.shards.collect(local, scalars)
+        return self.shards.spread(vector), scalars
+
+    def whole(self, vector: Array) -> Array:
+        return self.shards.whole(vector[self.own])
+
+    def on_root(self, vectors: Array) -> Array:
+        return self.shards.on_root(vectors[..., self.own])
+
+    def part(self, whole: Array) -> Array:
+        return whole.take(self._places, axis=-1)
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.searchsorted(self.whole(self.ids), self.ids)
+
+
+def space_for(team: Team, columns: Columns, holding: Holding) -> Space:
+    if not columns.routes:
+        return Space(team, columns.ids)
+    return (ShardedSpace if holding is Holding.OWNED else OverlappingSpace)(team, columns)

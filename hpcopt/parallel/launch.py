@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import shutil
 import sys
@@ -23,6 +24,7 @@ class Launcher(NamedTuple):
     rank: int
 
 
+_BESIDE_PYTHON = Path(sys.executable).with_name("mpirun")
 # SLURM_NTASKS is no evidence: it is set for the batch script itself, too.
 _EVIDENCE = [
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -51,26 +53,30 @@ def join_world() -> object | None:
     started = launcher()
     if started.size == 1 if started else not any(hint in os.environ for hint in _HINTS):
         return None
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
+    if (library := library_name()) is None:
         raise InputError(
             f"started by an MPI launcher, but mpi4py finds no MPI library. {INSTALL_MPI}"
-        ) from None
-    if started and MPI.COMM_WORLD.size == 1:
+        )
+    from mpi4py import MPI
+
+    # Under Open MPI's launcher, other libraries abort as they start, so that is judged first.
+    is_foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and "Open MPI" not in library
+    if not is_foreign and not MPI.Is_initialized():
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        atexit.register(MPI.Finalize)
+    if started and (is_foreign or MPI.COMM_WORLD.size == 1):
         raise InputError(
-            f"{started.name} started {started.size} ranks, but mpi4py, which uses "
-            f"{MPI.get_vendor()[0]}, sees each of them alone: the launcher belongs to another MPI. "
-            f"Start the job with {own_mpirun() or 'the mpirun of that MPI'}, "
-            "or under Slurm with srun --mpi=pmi2 (MPICH) or srun --mpi=pmix (Open MPI)."
+            f"{started.name} started {started.size} ranks, but mpi4py uses {library}, in which "
+            "each would run alone: the launcher belongs to another MPI. Use that library's own mpirun"
+            + f" (probably {_BESIDE_PYTHON})" * _BESIDE_PYTHON.exists()
+            + ", or under Slurm srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
         )
     return MPI.COMM_WORLD
 
 
 def own_mpirun() -> str | None:
     """HPCOPT_MPIRUN; else the one beside this Python; else the first on the PATH."""
-    beside = Path(sys.executable).with_name("mpirun")
-    found = str(beside) if beside.exists() else shutil.which("mpirun")
+    found = str(_BESIDE_PYTHON) if _BESIDE_PYTHON.exists() else shutil.which("mpirun")
     return os.environ.get("HPCOPT_MPIRUN") or found
 
 

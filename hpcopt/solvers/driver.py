@@ -14,8 +14,8 @@ from hpcopt.objectives.protocols import Objective, Point
 from hpcopt.parallel.communicator import Counters
 from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.settings import Context, Settings
-from hpcopt.solvers.stopping import DEFAULT_MAX_ITER, StopReason, StopRules, Target
-from hpcopt.solvers.table import SOLVERS
+from hpcopt.solvers.stopping import StopReason, StopRules, Target
+from hpcopt.solvers.table import SOLVERS, build_method
 
 # Iterations without a new lowest objective or gradient, after which rounding has won.
 _PATIENCE = 50
@@ -105,7 +105,7 @@ class Driver:
             seconds,
         )
         self.space, self.comm = objective.space, objective.space.comm
-        self.earlier_seconds = 0.0
+        self.solver, self.earlier_seconds = SOLVERS[settings.solver], 0.0
 
     @np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
     def start(
@@ -139,7 +139,7 @@ class Driver:
     def _prepare(self, cold_gradient_norm: float) -> None:
         target = Target.of(self.rules, self.objective.convexity, cold_gradient_norm)
         self.context = Context(self.objective, self.settings, target)
-        self.method = SOLVERS[self.settings.solver].build(self.context)
+        self.method = build_method(self.context)
 
     def _run(self, now: Snapshot, watch: Watch) -> Outcome:
         first = now.progress.iteration
@@ -167,10 +167,10 @@ class Driver:
         progress, max_iter = now.progress, self.rules.max_iter
         if reason := self.context.target.met(progress.objective, progress.gradient_norm):
             return reason
-        if progress.iteration >= (DEFAULT_MAX_ITER if max_iter is None else max_iter):
+        if progress.iteration >= (self.solver.max_iter if max_iter is None else max_iter):
             return StopReason.MAX_ITER
         is_stuck = progress.iteration - now.record.iteration >= _PATIENCE
-        return StopReason.ROUNDING if is_stuck and SOLVERS[self.settings.solver].descends else None
+        return StopReason.ROUNDING if is_stuck and self.solver.descends else None
 
     def _poll(self, now: Snapshot, watch: Watch, has_moved: bool) -> StopReason | None:
         """Clocks and signals differ between ranks, so they vote, in one small reduction."""

@@ -1,52 +1,142 @@
-"""FADL (Mahajan et al., algorithm 2) with the quadratic approximation."""
+"""FADL (Mahajan et al., algorithm 2), and its extension from a line to a subspace.
+
+Each partition minimises a model of the whole objective that has the right gradient, and the
+moves are averaged. An iteration takes two vector rounds, however much local work it does.
+"""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.objectives.linear import LinearObjective, LinearPoint, LocalPoint
+from hpcopt.objectives.linear import LinearObjective, LinearPoint
+from hpcopt.objectives.local import Local, sum_local
+from hpcopt.objectives.partitions import Sum
 from hpcopt.objectives.protocols import Line, Preconditioner
-from hpcopt.solvers.conjugate import minimise_model
+from hpcopt.objectives.space import Vector
 from hpcopt.solvers.descent import DescentState, Move
-from hpcopt.solvers.settings import Context
+from hpcopt.solvers.local_model import LocalModel, minimise_locally
+from hpcopt.solvers.settings import Context, Settings
+from hpcopt.solvers.subspace import Subspace, SubspaceMemory
 
 Array = np.ndarray
 
-_LOCAL_STEPS = 10
+LOCAL_STEPS = 20
+_BFGS_PAIRS = 5
+
+# For P partitions: how many copies of the local loss, and of its quadratic, stand for the whole.
+APPROXIMATIONS: dict[str, Callable[[int], tuple[int, int]]] = {
+    "quadratic": lambda p: (0, p),
+    "linear": lambda p: (1, 0),
+    "hybrid": lambda p: (1, p - 1),
+    "nonlinear": lambda p: (p, 0),
+    "bfgs": lambda p: (1, 0),
+}
+
+
+class Visited(NamedTuple):
+    """The latest points and their gradients, oldest first."""
+
+    points: Vector
+    gradients: Vector
+
+
+class FadlMemory(NamedTuple):
+    subspace: SubspaceMemory | None = None
+    visited: Visited | None = None
 
 
 class Fadl:
-    """Each partition takes its own Hessian, times the number of partitions, for everyone's."""
-
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, dtype: type) -> None:
         assert isinstance(context.objective, LinearObjective)
-        self.copies, self.ridge = context.objective.partitions.count, context.objective.ridge
-        self.precondition = context.settings.preconditioner != "none"
+        self.objective = context.objective
+        self.settings = replace(context.settings, float32=dtype is np.float32)
+        capacity = self.settings.subspace
+        self.subspace = None if capacity == 0 else Subspace(self.objective, capacity, dtype)
 
     def preconditioner(self, state: DescentState) -> Preconditioner:
         return state.preconditioner
 
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
-        assert isinstance(state.point, LinearPoint)
-        task = partial(_local_direction, self.copies, self.ridge, self.precondition)
-        return state.point.sum_local(task, state.point.gradient) / self.copies, None
+        point, memory = state.point, state.memory or FadlMemory()
+        assert isinstance(point, LinearPoint)
+        visited = (
+            _including(memory.visited, point) if self.settings.approximation == "bfgs" else None
+        )
+        direction = averaged_move(
+            point, self.settings, self.objective.ridge, state.iteration, visited
+        )
+        if self.subspace:
+            direction, kept = self.subspace.best(point, direction, memory.subspace, state.iteration)
+            return direction, FadlMemory(kept, visited)
+        # The mean of inexact local moves need not point downhill in the last digits.
+        descends = self.objective.space.dot(direction, point.gradient) < 0
+        return direction if descends else -point.gradient, FadlMemory(None, visited)
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
         return 1.0
 
 
-def _local_direction(
-    copies: int, ridge: float, precondition: bool, local: LocalPoint, gradient: Array
+def averaged_move(
+    point: LinearPoint,
+    settings: Settings,
+    ridge: float,
+    round_: int,
+    visited: Visited | None = None,
 ) -> Array:
-    diagonal = ridge + copies * local.hessian_diagonal(np.float64) if precondition else 1.0
-    return minimise_model(
-        lambda v: ridge * v + copies * local.hessian_times(v),
-        gradient,
-        lambda v: v / diagonal,
-        lambda a, b: float(np.dot(a, b)),
-        forcing=0.01,
-        max_products=_LOCAL_STEPS,
-    ).step
+    """The mean over the partitions of the move that minimises each one's model."""
+    partitions = point.objective.partitions
+    total, _ = sum_local(point.objective, _local_move, point, settings, ridge, round_, visited)
+    # In a column that a partition does not hold, its model is the penalty alone.
+    total -= (partitions.count - partitions.holders) / ridge * point.gradient
+    return total / partitions.count
+
+
+def _local_move(
+    local: Local,
+    point: LinearPoint,
+    settings: Settings,
+    ridge: float,
+    round_: int,
+    visited: Visited | None,
+) -> Sum:
+    exact, quadratic = APPROXIMATIONS[settings.approximation](point.objective.partitions.count)
+    share = ridge / (exact + quadratic)
+    anchor = local.objective(share).at(point.w) if exact else local.curvature_at(point, share)
+    extra = _others_curvature(anchor, visited) if visited else None
+    model = LocalModel(anchor, point.gradient - exact * anchor.gradient, exact, quadratic, extra)
+    move = minimise_locally(local, model, settings, settings.local_steps or LOCAL_STEPS, round_)
+    return Sum(move.astype(np.float32) if settings.float32 else move)
+
+
+def _including(visited: Visited | None, point: LinearPoint) -> Visited:
+    if visited is None:
+        return Visited(point.w[None], point.gradient[None])
+    new = point.w, point.gradient
+    return Visited(
+        *(np.vstack([old[-_BFGS_PAIRS:], v]) for old, v in zip(visited, new, strict=True))
+    )
+
+
+def _others_curvature(anchor: LinearPoint, visited: Visited) -> Callable[[Array], Array]:
+    """A BFGS approximation of the other partitions' Hessian, from their gradient's changes."""
+    own = [anchor.objective.at(w).gradient for w in visited.points[:-1]] + [anchor.gradient]
+    steps, changes = np.diff(visited.points, axis=0), np.diff(visited.gradients - own, axis=0)
+    pairs = [
+        (s, y)
+        for s, y in zip(steps, changes, strict=True)
+        if s @ y > 1e-8 * anchor.objective.ridge * (s @ s)
+    ]
+    scale = min((float(s @ y / (s @ s)) for s, y in pairs), default=0.0)
+    terms: list[tuple[float, Array]] = []
+
+    def times(v: Array) -> Array:
+        return scale * v + sum(weight * (u @ v) * u for weight, u in terms)
+
+    for s, y in pairs:
+        if s @ (image := times(s)) > 0:
+            terms += [(-1 / (s @ image), image), (1 / (s @ y), y)]
+    return times

@@ -22,6 +22,14 @@ class Settings:
     approximation: str = "quadratic"
     seed: int = 0
     history: int | None = None
+    subspace: int | None = None
+    inner_solver: str = "tron"
+    local_steps: int | None = None
+    warm_start: str | None = None
+    rho: str = "adaptive"
+    batch_size: int | None = None
+    step_size: float | None = None
+    staleness: int | None = None
     float32: bool = False  # whether inner iterations may use it
 
 

@@ -1,4 +1,4 @@
-"""The solvers, by name."""
+"""The solvers, by name, and what each one needs."""
 
 from __future__ import annotations
 
@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcopt.objectives.space import Holding
+from hpcopt.solvers.admm import Admm
+from hpcopt.solvers.cocoa import Cocoa
+from hpcopt.solvers.dane import Dane
 from hpcopt.solvers.descent import Descent
 from hpcopt.solvers.fadl import Fadl
 from hpcopt.solvers.fallback import Fallback
@@ -16,16 +20,34 @@ from hpcopt.solvers.method import Method
 from hpcopt.solvers.mixed_lbfgs import MixedLbfgs
 from hpcopt.solvers.newton import Newton
 from hpcopt.solvers.settings import Context
+from hpcopt.solvers.sgd import Sgd
+from hpcopt.solvers.stopping import DEFAULT_MAX_ITER
 from hpcopt.solvers.tron import Tron
+from hpcopt.solvers.warm_start import WarmStart
+
+_SEARCH = ("line_search", "wolfe_curvature")
+_LOCAL = ("inner_solver", "local_steps")
 
 
 class Solver(NamedTuple):
     build: Callable[[Context], Method]
+    options: tuple[str, ...] = ()  # the settings that only some solvers have
     needs_hessian: bool = False
-    needs_rows: bool = False  # It looks inside the data, so it cannot run on a user's function.
+    needs_data: bool = (
+        False  # It looks inside the objective, so it cannot run on a user's function.
+    )
+    works_locally: bool = False  # It takes each partition for a fair sample of the rows.
+    needs_penalty: bool = False
+    by_row: bool = False
     float32: bool = False  # It has inner iterations that can use it.
-    line_search: bool = True
     descends: bool = True  # Only rounding keeps it from lowering the objective.
+    holding: Holding = Holding.TOUCHED
+    max_iter: int = DEFAULT_MAX_ITER
+
+
+def build_method(context: Context) -> Method:
+    method = SOLVERS[context.settings.solver].build(context)
+    return WarmStart(context, method) if context.settings.warm_start == "sgd" else method
 
 
 def _in_best_precision(context: Context, build: Callable[[type], Method]) -> Method:
@@ -41,16 +63,39 @@ def _tron(context: Context) -> Method:
     return _in_best_precision(context, lambda dtype: Tron(context, dtype))
 
 
+def _fadl(context: Context) -> Method:
+    return _in_best_precision(context, lambda dtype: Descent(context, Fadl(context, dtype)))
+
+
 def _mixed_lbfgs(context: Context) -> Method:
     return Fallback(MixedLbfgs(context), Descent(context, Lbfgs(context)))
 
 
+_local = Solver(_fadl, needs_data=True, works_locally=True, needs_penalty=True)
+
 SOLVERS = {
-    "mixed-lbfgs": Solver(_mixed_lbfgs, needs_rows=True, float32=True),
-    "tron": Solver(_tron, needs_hessian=True, float32=True, line_search=False),
-    "newton": Solver(_newton, needs_hessian=True, float32=True),
-    "lbfgs": Solver(lambda context: Descent(context, Lbfgs(context))),
-    "ncg": Solver(lambda context: Descent(context, ConjugateGradient(context))),
-    "gd": Solver(lambda context: Descent(context, Steepest(context))),
-    "fadl": Solver(lambda context: Descent(context, Fadl(context)), needs_rows=True),
+    "mixed-lbfgs": Solver(
+        _mixed_lbfgs, (*_SEARCH, "history"), needs_data=True, float32=True, holding=Holding.OWNED
+    ),
+    "tron": Solver(_tron, ("warm_start",), needs_hessian=True, float32=True),
+    "newton": Solver(_newton, _SEARCH, needs_hessian=True, float32=True),
+    "lbfgs": Solver(lambda context: Descent(context, Lbfgs(context)), (*_SEARCH, "history")),
+    "ncg": Solver(lambda context: Descent(context, ConjugateGradient(context)), _SEARCH),
+    "gd": Solver(lambda context: Descent(context, Steepest(context)), _SEARCH),
+    "fadl": _local._replace(
+        options=(*_SEARCH, *_LOCAL, "approximation", "subspace", "warm_start"), float32=True
+    ),
+    "tera": Solver(_tron, ("warm_start",), needs_data=True),
+    "admm": _local._replace(build=Admm, options=(*_LOCAL, "rho", "warm_start"), descends=False),
+    "cocoa": _local._replace(build=Cocoa, options=("local_steps",), by_row=True, descends=False),
+    "dane": _local._replace(build=Dane, options=(*_LOCAL, "warm_start")),
+    "sgd": _local._replace(
+        build=Sgd,
+        options=("local_steps", "batch_size", "step_size", "staleness"),
+        needs_penalty=False,
+        by_row=True,
+        descends=False,
+        holding=Holding.WHOLE,
+        max_iter=100,
+    ),
 }

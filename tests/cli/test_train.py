@@ -139,7 +139,7 @@ def test_a_late_bad_line_names_its_place_and_leaves_the_old_model():
         ("--max-it 5 a.svm", "unrecognized"),
         ("-c nan a.svm", "above 0"),
         ("-c 1 --lambda 1 a.svm", "not allowed"),
-        ("--solver tron --line-search pels a.svm", "no line search"),
+        ("--solver tron --line-search pels a.svm", "does not apply to --solver tron"),
     ],
 )
 def test_bad_usage_is_refused_before_the_solve(arguments, cause):

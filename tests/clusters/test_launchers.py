@@ -12,7 +12,7 @@ import pytest
 from support import INPUTS, ROOT, command, execute, python, refusal, require, require_root
 
 from hpcopt.data.options import LabelRule
-from hpcopt.data.store import _Store
+from hpcopt.data.store import Store
 
 CLEAN = INPUTS / "clean.svm"
 
@@ -99,7 +99,7 @@ def huge_store(rows=600_000, width=4000):
 def test_row_offsets_past_two_to_the_31_find_their_entries():
     rows, width = huge_store()
     with h5py.File("huge.h5") as file:
-        (block,) = _Store("huge.h5", file, LabelRule.REQUIRED).part(rows - 1, rows)
+        (block,) = Store("huge.h5", file, LabelRule.REQUIRED).part(rows - 1, rows)
     assert np.array_equal(block.features.values, np.arange(1, width + 1))
 
 

@@ -7,6 +7,7 @@ import shutil
 import signal
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,7 @@ def test_a_signalled_job_requeues_itself_and_ends_with_the_same_weights(slurm, t
     wait_for_iteration("trace", 5)
     slurm("scancel", "--signal=USR1", job)
     wait_for(lambda: slurm.state(job) == "PENDING")
+    time.sleep(2)  # A node refuses a job in the second in which it was revoked.
     slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_for(lambda: slurm.state(job) == "COMPLETED")
     assert "resuming from iteration" in slurm.output()

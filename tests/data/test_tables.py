@@ -160,9 +160,7 @@ NUMBER = st.none() | st.floats(-1e9, 1e9) | st.integers(-99, 99)
 def test_random_tables_read_as_pandas_reads_them(rows, separator, encoding, piece):
     with open("t", "w", newline="", encoding=encoding) as file:
         csv.writer(file, delimiter=separator).writerows([("a", "word", "b", "y"), *rows])
-    peer = pd.read_csv("t", sep=separator, encoding=encoding, float_precision="round_trip").fillna(
-        0
-    )
+    peer = pd.read_csv("t", sep=separator, encoding=encoding).fillna(0)
     codes, _ = pd.factorize(peer["word"].str.split().str.join(" "))
     expected = [
         (y, {k: v for k, v in ((1, a), (2, b), (3 + code, 1)) if v})
@@ -265,7 +263,7 @@ def test_both_criteo_samples_give_the_same_rows():
 )
 def test_real_tables_read_as_pandas_reads_them(name, label, header, ignore):
     path = REFERENCE / "tables" / name
-    peer = pd.read_csv(path, header=header, float_precision="round_trip").drop(columns=ignore)
+    peer = pd.read_csv(path, header=header).drop(columns=ignore)
     options = ReadOptions(label=label if header == 0 else str(label + 1), ignore=ignore)
     blocks = Reader(team_of(threads=2), options).load(str(path)).blocks
     assert np.array_equal(np.concatenate([block.labels for block in blocks]), peer.pop(label))

@@ -46,7 +46,7 @@ def resumes_exactly(x, y, stops, **settings):
         resumed, trace = fit(stop, "checkpoint")
     assert trace[0].iteration == stops[-2]
     assert np.array_equal(resumed.model.weights, whole.model.weights)
-    assert resumed.progress.data_passes == whole.progress.data_passes
+    assert resumed.progress.line_search_evaluations == whole.progress.line_search_evaluations
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

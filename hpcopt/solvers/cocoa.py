@@ -1,0 +1,87 @@
+"""CoCoA: dual coordinate ascent on each partition, with the changes added (Ma et al.'s CoCoA+).
+
+Each partition stiffens its problem by the number of partitions, which makes adding safe but slow.
+Nesterov's momentum on the duals, dropped whenever it overshoots, wins much of that back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcopt.objectives.linear import LinearObjective, LinearPoint
+from hpcopt.objectives.local import Local, sum_local
+from hpcopt.objectives.partitions import PerPartition, Sum
+from hpcopt.objectives.protocols import Point
+from hpcopt.objectives.space import Vector
+from hpcopt.solvers.settings import Context
+
+Array = np.ndarray
+
+ROUNDS_PER_ITERATION = 5  # The method has no use for the gradient, which the proof needs.
+
+
+@dataclass(frozen=True)
+class CocoaState:
+    point: Point  # w = X.T @ duals / ridge
+    iteration: int = 0
+    duals: PerPartition | None = None  # the latest, and the ones before
+    earlier: Vector | None = None  # the w of the ones before
+    streak: int = 0  # rounds since the momentum was dropped
+
+
+class Cocoa:
+    def __init__(self, context: Context) -> None:
+        assert isinstance(context.objective, LinearObjective)
+        self.objective, self.settings = context.objective, context.settings
+
+    def start(self, point: Point) -> CocoaState:
+        return CocoaState(point)
+
+    def step(self, state: CocoaState) -> CocoaState:
+        objective, ridge = self.objective, self.objective.ridge
+        duals, w, earlier, streak = state.duals, state.point.w, state.earlier, state.streak
+        if duals is None or earlier is None:
+            duals, is_cold, streak = PerPartition(), objective.space.norm(w) == 0, 0
+            total, _ = sum_local(objective, _begin, duals, None if is_cold else state.point)
+            w = earlier = w if is_cold else total / ridge
+        epochs, gain = self.settings.local_steps or 1, objective.partitions.count / ridge
+        for turn in range(ROUNDS_PER_ITERATION):
+            momentum, seeds = (
+                streak / (streak + _PATIENCE),
+                (self.settings.seed, state.iteration, turn),
+            )
+            ahead = w + momentum * (w - earlier)
+            change, (agreement,) = sum_local(
+                objective, _ascend, duals, ahead, momentum, gain, epochs, seeds
+            )
+            w, earlier, streak = ahead + change / ridge, w, streak + 1 if agreement > 0 else 0
+        return CocoaState(objective.at(w), state.iteration + 1, duals, earlier, streak)
+
+
+_PATIENCE = 3
+
+
+def _begin(local: Local, duals: PerPartition, point: LinearPoint | None) -> Sum:
+    first = local.duals_at(point) if point else np.zeros(local.rows)
+    duals[local.number] = np.array([first, first])
+    return Sum(local.transposed_times(first) if point else None)
+
+
+def _ascend(
+    local: Local,
+    duals: PerPartition,
+    w: Array,
+    momentum: float,
+    gain: float,
+    epochs: int,
+    seeds: tuple[int, ...],
+) -> Sum:
+    latest, before = duals[local.number]
+    ahead = latest + momentum * (latest - before)
+    new, v, rng = ahead.copy(), w.copy(), local.random(*seeds)
+    for _ in range(epochs):
+        local.dual_ascent(rng.permutation(local.rows), gain, new, v)
+    duals[local.number] = np.array([new, latest])
+    return Sum((v - w) / gain, np.array([(new - ahead) @ (new - latest)]))

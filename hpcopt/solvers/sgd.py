@@ -1,0 +1,101 @@
+"""Mini-batch SGD. An iteration is one epoch.
+
+Each partition takes `local_steps` steps, and then the moves are averaged; with one step, that is
+the same as averaging the gradients. With a `staleness`, rank 0 is a parameter server, and a rank
+may run that many rounds ahead of the slowest.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.local import Local, own_locals, sum_local
+from hpcopt.objectives.partitions import Sum
+from hpcopt.objectives.protocols import Point
+from hpcopt.parallel.server import run_stale_synchronous
+from hpcopt.solvers.method import Diverged
+from hpcopt.solvers.settings import Context
+
+Array = np.ndarray
+
+_STEPS_PER_EPOCH = 32  # unless the user sets the batch size
+
+
+class SgdState(NamedTuple):
+    point: Point
+    iteration: int = 0
+    rate: float | None = None
+
+
+class Sgd:
+    def __init__(self, context: Context) -> None:
+        assert isinstance(context.objective, LinearObjective)
+        self.objective, self.settings = context.objective, context.settings
+        self.locals, self.rows = own_locals(self.objective), self.objective.shape.rows
+        most = max(context.space.comm.gather(max(local.rows for local in self.locals)))
+        self.batch = min(most, self.settings.batch_size or math.ceil(most / _STEPS_PER_EPOCH))
+        self.rounds = math.ceil(most / (self.batch * (self.settings.local_steps or 1)))
+
+    def start(self, point: Point) -> SgdState:
+        return SgdState(point)
+
+    def step(self, state: SgdState) -> SgdState:
+        objective, space, staleness = self.objective, self.objective.space, self.settings.staleness
+        rate = state.rate or self._first_rate(state.point)
+        shuffles = [
+            local.random(self.settings.seed, state.iteration).permutation(local.rows)
+            for local in self.locals
+        ]
+        shares = [np.array_split(order, self.rounds) for order in shuffles]
+
+        def move(w: Array, turn: int) -> Array:
+            """This rank's share of the averaged move."""
+
+            def of(place: int) -> Array:
+                local, moved = self.locals[place], w.copy()
+                local.minibatches(
+                    shares[place][turn], self.batch, rate, objective.ridge, self.rows, moved
+                )
+                return local.rows / self.rows * (moved - w)
+
+            return np.sum(space.threads.map(of, range(len(self.locals))), axis=0)
+
+        w = state.point.w
+        if staleness is None:
+            for turn in range(self.rounds):
+                w = w + space.collect(move(w, turn), np.empty(0))[0]
+        else:
+            w = run_stale_synchronous(space.comm, w, self.rounds, staleness, move)
+        objective.passes += 1
+        point = objective.at(w)
+        if not math.isfinite(point.value):
+            raise Diverged
+        # An epoch without gain means that the noise has the upper hand.
+        return SgdState(
+            point, state.iteration + 1, rate if point.value < state.point.value else rate / 2
+        )
+
+    def _first_rate(self, point: Point) -> float:
+        """The inverse of the curvature that a batch is expected to have, or the user's rate."""
+        if self.settings.step_size:
+            _, (cost,) = sum_local(self.objective, _total_cost)
+            return self.settings.step_size / cost
+        space, v = self.objective.space, np.ones(self.objective.space.size)
+        for _ in range(5):
+            v = point.hessian_times(v / space.norm(v))
+        _, (rows,) = sum_local(self.objective, _total_steepness)
+        return 1 / (
+            (space.norm(v) + rows / self.batch) * (1 + (self.settings.staleness or 0)) ** 0.5
+        )
+
+
+def _total_steepness(local: Local) -> Sum:
+    return Sum(scalars=np.array([local.steepest_rows().sum()]))
+
+
+def _total_cost(local: Local) -> Sum:
+    return Sum(scalars=np.array([local.total_cost]))
