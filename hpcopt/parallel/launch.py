@@ -62,7 +62,7 @@ def join_world() -> object | None:
     # Under Open MPI's launcher, other libraries abort as they start, so that is judged first.
     is_foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and "Open MPI" not in library
     if not is_foreign and not MPI.Is_initialized():
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        MPI.Init_thread(MPI.THREAD_MULTIPLE)  # Only then does a waiting MPICH give up its core.
         atexit.register(MPI.Finalize)
     if started and (is_foreign or MPI.COMM_WORLD.size == 1):
         raise InputError(
