@@ -60,8 +60,10 @@ def climb(name, problem, options, optimum, limit=3600):
 
 
 def race(problem, options):
-    optimum = climb("hpcopt, threads", problem, options, None).fits[0]["optimum"]
-    results = {name: climb(name, problem, options, optimum) for name in OURS}
+    optimum = climb("hpcopt, ranks", problem, options, None).fits[0]["optimum"]
+    results = {
+        name: climb(name, problem, options, optimum) for name in list(OURS)[: 1 + options.threads]
+    }
     ours = results["hpcopt, ranks"].seconds
     assert ours < math.inf, f"hpcopt did not reach the gap on {problem}"
     limit = options.patience * ours
@@ -74,7 +76,7 @@ def race(problem, options):
 
 
 def row(problem, results, options):
-    ours, threads = (results[name] for name in OURS)
+    ours, threads = (results.get(name, "") for name in OURS)
     best = min(results[name].seconds for name in options.peers if name in results)
     lead = f"{best / ours.seconds:.1f}" if best < math.inf else f"over {options.patience:g}"
     if best == math.inf and not any(r.otherwise.startswith("over") for r in results.values()):
@@ -109,6 +111,9 @@ def plot(races, path):
 
 def add_options(parser):
     parser.add_argument("--data", nargs="+", help="workloads or LIBSVM files (default: all four)")
+    parser.add_argument(
+        "--no-threads", dest="threads", action="store_false", help="only hpcopt's ranks"
+    )
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument(
         "--problems", nargs="+", choices=["logistic", "squared-hinge", "c100"], help="default: all"

@@ -67,7 +67,8 @@ def join_world() -> object | None:
     if started and (is_foreign or MPI.COMM_WORLD.size == 1):
         raise InputError(
             f"{started.name} started {started.size} ranks, but mpi4py uses {library}, in which "
-            "each would run alone: the launcher belongs to another MPI. Use that library's own mpirun"
+            "each would run alone: the launcher belongs to another MPI. Use that library's own "
+            + "mpirun"
             + f" (probably {_BESIDE_PYTHON})" * _BESIDE_PYTHON.exists()
             + ", or under Slurm srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
         )

@@ -1,13 +1,14 @@
 """FADL (Mahajan et al., algorithm 2), and its extension from a line to a subspace.
 
 Each partition minimises a model of the whole objective that has the right gradient, and the
-moves are averaged. An iteration takes two vector rounds, however much local work it does.
+moves are averaged. An iteration takes at most two vector rounds, whatever its local work.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,12 +67,15 @@ class Fadl:
         visited = (
             _including(memory.visited, point) if self.settings.approximation == "bfgs" else None
         )
-        direction = averaged_move(
-            point, self.settings, self.objective.ridge, state.iteration, visited
+        solve = partial(
+            averaged_move, point, self.settings, self.objective.ridge, state.iteration, visited
         )
         if self.subspace:
-            direction, kept = self.subspace.best(point, direction, memory.subspace, state.iteration)
+            kept = memory.subspace or self.subspace.fresh()
+            local = solve() if state.iteration >= kept.local_from else None
+            direction, kept = self.subspace.best(point, local, kept, state.iteration)
             return direction, FadlMemory(kept, visited)
+        direction = solve()
         # The mean of inexact local moves need not point downhill in the last digits.
         descends = self.objective.space.dot(direction, point.gradient) < 0
         return direction if descends else -point.gradient, FadlMemory(None, visited)
