@@ -60,8 +60,6 @@ def snap_ml(x, y, loss, c, cores):
         settings = {"regularizer": 1 / c, "n_jobs": cores, "max_iter": passes(effort), "tol": 1e-30}
         if loss == "logistic":
             return LogisticRegression(dual=True, **settings).fit(x, y).coef_.ravel()
-        # Its squared hinge carries a factor of one half.
-        settings["regularizer"] /= 2
         return SupportVectorMachine(loss="squared_hinge", **settings).fit(x, y).coef_.ravel()
 
     return fit

@@ -67,9 +67,13 @@ def race(problem, options):
     ours = results["hpcopt, ranks"].seconds
     assert ours < math.inf, f"hpcopt did not reach the gap on {problem}"
     limit = options.patience * ours
+    shortest = 60 if options.quick else _SHORTEST_LIMIT
     for name in options.peers:
         if supports(name, problem.loss):
-            results[name] = climb(name, problem, options, optimum, max(limit, _SHORTEST_LIMIT))
+            results[name] = climb(name, problem, options, optimum, max(limit, shortest))
+            # Given time, only a peer that was set another objective would fail to arrive.
+            arrived = results[name].seconds < math.inf or results[name].otherwise == "not installed"
+            assert arrived or not options.quick, f"{name} on {problem}: {results[name]}"
             limit = min(limit, 2 * results[name].seconds)
     print(problem, {name: str(result) for name, result in results.items()}, flush=True)
     return results
@@ -125,7 +129,7 @@ def add_options(parser):
 
 def main():
     options = parse_options(__doc__, add_options)
-    kinds = options.problems or ["logistic", "squared-hinge", "c100"][: 1 if options.quick else 3]
+    kinds = options.problems or ["logistic", "squared-hinge", "c100"][: 2 if options.quick else 3]
     names = options.data or (["text"] if options.quick else ["text", "clicks", "dense", *imdb()])
     problems = [
         Problem(name, "logistic", 100) if kind == "c100" else Problem(name, kind, c)

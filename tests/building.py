@@ -18,6 +18,12 @@ def team_of(comm=None, threads=1):
     return Team(Communicator(comm), Threads(threads, threads))
 
 
+def many_partitions(count, monkeypatch):
+    """A team that cuts even tiny data into that many partitions."""
+    monkeypatch.setattr("hpcopt.data.partition._MIN_THREAD_ENTRIES", 1)
+    return Team(Communicator(), Threads(count))
+
+
 def dataset(x, y, team):
     """Each rank takes its run of the rows."""
     rank, size = team.comm.rank, team.comm.size

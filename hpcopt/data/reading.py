@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team
+
+log = logging.getLogger(__name__)
 
 
 class Reader:
@@ -82,7 +85,9 @@ class Reader:
         """Accept a file whose features are numbered already."""
         name = name_of([path])
         if self._fixed_by is None and self.encoding is None:
-            if self.options.names_columns:
+            if self.options.names_columns and encoding:
+                log.warning("%s keeps the columns that were chosen when it was converted", name)
+            elif self.options.names_columns:
                 raise InputError(f"{name}: is {found.value}, so options for columns do not apply.")
             self.like(name, encoding)
         elif self._fixed_by is None:

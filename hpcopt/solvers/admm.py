@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.linear import LinearObjective, LinearPoint
 from hpcopt.objectives.local import Local, sum_local
 from hpcopt.objectives.partitions import PerPartition, Sum
 from hpcopt.objectives.protocols import Point
@@ -70,15 +70,15 @@ class Admm:
 
     def _analytic_rho(self, point: Point) -> float:
         """The geometric mean of a partition's least and greatest curvature (Deng and Yin)."""
-        objective = self.objective
-        _, (greatest,) = sum_local(objective, _greatest_curvature, point, objective.ridge)
-        return math.sqrt(objective.ridge * greatest) / objective.partitions.count
+        objective, count = self.objective, self.objective.partitions.count
+        least = objective.ridge / count
+        _, (greatest,) = sum_local(objective, _greatest_curvature, point, least)
+        return math.sqrt(least * greatest / count)
 
 
-def _greatest_curvature(local: Local, point: Point, ridge: float) -> Sum:
-    count = point.objective.partitions.count  # type: ignore[attr-defined]
-    hessian = local.curvature_at(point, ridge / count).hessian_times  # type: ignore[arg-type]
-    v, size = np.ones(local.space.size), ridge / count
+def _greatest_curvature(local: Local, point: LinearPoint, ridge: float) -> Sum:
+    hessian = local.curvature_at(point, ridge).hessian_times
+    v, size = np.ones(local.space.size), ridge
     for _ in range(8 * (v.size > 0)):
         v = hessian(v / np.linalg.norm(v))
         size = float(np.linalg.norm(v))

@@ -49,7 +49,7 @@ class Cocoa:
         epochs, gain = self.settings.local_steps or 1, objective.partitions.count / ridge
         for turn in range(ROUNDS_PER_ITERATION):
             momentum, seeds = (
-                streak / (streak + _PATIENCE),
+                streak / (streak + 3),
                 (self.settings.seed, state.iteration, turn),
             )
             ahead = w + momentum * (w - earlier)
@@ -58,9 +58,6 @@ class Cocoa:
             )
             w, earlier, streak = ahead + change / ridge, w, streak + 1 if agreement > 0 else 0
         return CocoaState(objective.at(w), state.iteration + 1, duals, earlier, streak)
-
-
-_PATIENCE = 3
 
 
 def _begin(local: Local, duals: PerPartition, point: LinearPoint | None) -> Sum:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 from support import INPUTS, ROOT, command, execute, python, refusal, require, require_root
 
+from hpcopt import load_model
 from hpcopt.data.options import LabelRule
 from hpcopt.data.store import Store
 
@@ -108,3 +110,24 @@ def test_data_that_cannot_fit_is_refused_before_loading_with_the_nodes_it_needs(
     message = refusal("train", "huge.h5", ranks=2, env={"SLURM_MEM_PER_NODE": "4000"})
     assert "needs about 29.1 GB" in message
     assert "10 such nodes would do" in message
+
+
+def test_across_hosts_auto_times_the_network_and_says_how_to_pin_its_choice():
+    require_root("ip", "tc")
+    command("generate", "text", "data.h5", "--scale", 0.04)
+    line = python("-m", "hpcopt", "train", "--hosts", "h1,h2", "--threads", 1, "data.h5")
+    hosts = [ROOT / "tests/clusters/hosts", "2"]
+    pin = re.search(r"pin it with (.*)", execute([*hosts, *line, "auto.h5"]).stderr)[1]
+    succeed(*hosts, *line, "pinned.h5", *pin.split(), env={})
+    assert np.array_equal(load_model("auto.h5").weights, load_model("pinned.h5").weights)
+
+
+def test_where_a_round_costs_far_more_than_a_pass_auto_takes_fadl():
+    require_root("ip", "tc")
+    command("generate", "text", "data.h5", "--scale", 0.04)
+    line = python("-m", "hpcopt", "train", "--hosts", "h1,h2", "--json", "s.json", "data.h5")
+    succeed(
+        ROOT / "tests/clusters/hosts", 2, *line, env={"LINK_RATE": "2mbit", "LINK_BURST": "16kb"}
+    )
+    summary = json.loads(Path("s.json").read_text())
+    assert (summary["solver"], summary["converged"]) == ("fadl", True)

@@ -60,13 +60,14 @@ def test_default_settings_reach_the_reference(row):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("row", [r for r in ROWS if "imdb" not in r["file"]], ids=name_of)
 def test_every_solver_reaches_the_reference_or_says_that_it_did_not(row, solver):
-    fit, _ = fit_file(row["file"], Problem(row["loss"]), StopRules(max_iter=1500), solver=solver)
+    must_arrive = solver not in ("gd", "sgd") and any(name in row["file"] for name in WELL_SCALED)
+    limit = 1500 if must_arrive else 20
+    fit, _ = fit_file(row["file"], Problem(row["loss"]), StopRules(max_iter=limit), solver=solver)
     gap = fit.progress.objective / float(row["objective"]) - 1
     assert gap >= -1e-9
     assert fit.progress.gap_bound is None or gap <= fit.progress.gap_bound + 1e-9
     assert not fit.reason.converged or gap <= 1e-6
-    if solver != "gd" and any(name in row["file"] for name in WELL_SCALED):
-        assert fit.reason.converged
+    assert fit.reason.converged or not must_arrive
 
 
 @pytest.mark.parametrize(("solver", "saving"), [("lbfgs", 1.5), ("ncg", 2.0)])

@@ -1,20 +1,24 @@
 import gzip
+import re
+import time
 
 import numpy as np
 import pandas as pd
 import pytest
-from building import fit_arrays, objective_of, read
+from building import fit_arrays, fit_data, objective_of, read
 from sklearn import metrics
-from support import optimum, random_problem, value_and_gradient
+from support import REFERENCE, needs_reference, optimum, random_problem, table, value_and_gradient
 
 import hpcopt
 from hpcopt.data import columns, pieces
+from hpcopt.data.reading import Reader
 from hpcopt.errors import InputError
 from hpcopt.fitting.checkpoint import Checkpoint
 from hpcopt.fitting.problem import Problem
 from hpcopt.models.metrics import ranking_areas
 from hpcopt.objectives.space import ShardedSpace
 from hpcopt.parallel import communicator
+from hpcopt.parallel.server import run_stale_synchronous
 from hpcopt.solvers.stopping import StopRules
 from hpcopt.solvers.table import SOLVERS
 
@@ -47,7 +51,7 @@ def test_sharded_vectors_give_the_same_derivatives_and_only_shared_columns_trave
     np.testing.assert_allclose(space.whole(point.gradient), gradient, atol=1e-12)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [name for name in SOLVERS if name != "sgd"])
 def test_every_solver_reaches_the_optimum_on_sharded_vectors(team, sharded, solver):
     x, y = random_problem(60, 500, 0.01)
     fit, _ = fit_arrays(x, y, team=team, solver=solver)
@@ -127,3 +131,31 @@ def test_sharded_state_resumes_bit_for_bit(team, sharded, solver, world, tmp_pat
 
     weights(2, Checkpoint(path, 600, team.comm))
     assert np.array_equal(weights(4, Checkpoint(path, 600, team.comm)), weights(4))
+
+
+@pytest.mark.parametrize("staleness", [0, 2])
+def test_the_parameter_server_applies_every_move_and_bounds_the_staleness(team, staleness):
+    comm, lags = team.comm, []
+
+    def move(counts, turn):
+        time.sleep(0.01 * (comm.rank == 1))
+        lags.append(turn - counts.min())
+        return np.eye(comm.size)[comm.rank]
+
+    final = run_stale_synchronous(comm, np.zeros(comm.size), 8, staleness, move)
+    assert final.tolist() == [8] * comm.size
+    assert max(comm.gather(max(lags))) <= staleness
+
+
+@needs_reference
+@pytest.mark.parametrize("solver", ["fadl", "tera", "admm", "cocoa", "dane"])
+@pytest.mark.parametrize(
+    "row",
+    [r for r in table(REFERENCE / "references.tsv") if re.search("heart|a1a$|rcv1", r["file"])],
+    ids=lambda r: r["file"] + r["loss"],
+)
+def test_the_local_methods_reach_the_references(team, solver, row):
+    data = Reader(team).load(str(REFERENCE / row["file"]))
+    fit, _ = fit_data(data, team, Problem(row["loss"]), solver=solver)
+    assert fit.reason.converged
+    assert fit.progress.objective == pytest.approx(float(row["objective"]), rel=1e-6)

@@ -12,7 +12,7 @@ from hpcopt.objectives.losses import LOSSES
 from hpcopt.solvers.stopping import StopReason, StopRules
 from hpcopt.solvers.table import SOLVERS
 
-SEARCHING = [name for name, solver in SOLVERS.items() if solver.line_search]
+SEARCHING = [name for name, solver in SOLVERS.items() if "line_search" in solver.options]
 VARIANTS = [("tron", "auto")] + [(name, s) for name in SEARCHING for s in ("pels", "wolfe")]
 
 

@@ -83,10 +83,10 @@ def main():
     scale, rows = 0.1 if options.quick else 1.0, []
     arrays("clicks", scale)
     for ranks in [options.cores] if options.quick else [options.cores, 8]:
-        found = json.loads(run(python("-m", "benchmarks.rounds", "rank", scale, ranks=ranks)))
+        found = json.loads(run(python("-m", "benchmarks.wide_models", "rank", scale, ranks=ranks)))
         rows += found if ranks <= options.cores else [[*row[:4], "", ""] for row in found]
     header = ["Ranks", "Way", "Columns held", "MB sent", "Exchange, ms", "Arithmetic, ms"]
-    report("rounds", header, rows)
+    report("wide-models", header, rows)
 
 
 if __name__ == "__main__":
