@@ -23,7 +23,8 @@ main("convert")
 def conversion(source, folder, *arguments):
     start = time.perf_counter()
     status = run(python("-c", _CONVERT, "-q", *arguments, source, folder / "out.h5"))
-    return f"{time.perf_counter() - start:.1f} s, {int(re.search(r'VmHWM:[^0-9]*([0-9]+)', status)[1]) >> 10} MB"
+    seconds, peak = time.perf_counter() - start, re.search(r"VmHWM:\s*(\d+)", status)[1]
+    return f"{seconds:.1f} s, {1024 * int(peak) / 1e6:.0f} MB"
 
 
 def click_log(path, rows, copies):

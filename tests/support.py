@@ -55,7 +55,7 @@ def start(line, env=None, **options):
 def finish(process, stdin=b"", timeout=240):
     try:
         out, err = process.communicate(stdin, timeout)
-    except subprocess.TimeoutExpired:
+    except BaseException:  # Its own timeout, or pytest's.
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGTERM)  # The launcher passes it on to its ranks.
         raise

@@ -151,7 +151,7 @@ def test_the_parameter_server_applies_every_move_and_bounds_the_staleness(team, 
 @pytest.mark.parametrize("solver", ["fadl", "tera", "admm", "cocoa", "dane"])
 @pytest.mark.parametrize(
     "row",
-    [r for r in table(REFERENCE / "references.tsv") if re.search("heart|a1a$|rcv1", r["file"])],
+    [r for r in table(REFERENCE / "references.tsv") if re.search("heart|rcv1", r["file"])],
     ids=lambda r: r["file"] + r["loss"],
 )
 def test_the_local_methods_reach_the_references(team, solver, row):

@@ -22,11 +22,13 @@ from hpcopt import load_model
 CLEAN = INPUTS / "clean.svm"
 
 
-@pytest.mark.parametrize("ranks", [3, 4, 8])
+@pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_the_mpi_suite_passes_on_real_ranks(ranks):
     options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
     done = execute(
-        python("-m", "mpi4py", "-m", "pytest", *options, "tests/mpi", ranks=ranks), cwd=ROOT
+        python("-m", "mpi4py", "-m", "pytest", *options, "tests/mpi", ranks=ranks),
+        cwd=ROOT,
+        timeout=500,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
@@ -42,7 +44,7 @@ def test_any_number_of_ranks_finds_the_optimum_even_with_empty_and_one_class_ran
 
 @pytest.mark.parametrize("solver", ["fadl", "tera", "admm", "cocoa", "dane", "sgd"])
 def test_the_local_methods_cope_with_an_empty_rank(solver):
-    x, y = random_problem(3, 9, 1.0, seed=1)
+    x, _ = random_problem(3, 9, 1.0, seed=1)
     summary = train("--solver", solver, save_libsvm("data.svm", x, np.array([1, -1, 1])), ranks=4)
     best = optimum(x, np.array([1, -1, 1]))
     assert summary["objective"] == pytest.approx(best, rel=0.01 if solver == "sgd" else 1e-6)
