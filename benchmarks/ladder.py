@@ -16,6 +16,7 @@ from benchmarks.contenders import OURS, PEERS
 
 GAP = 1e-6
 _STRIDE, _MOST_EFFORT = 4, 48
+OVERRUN = 2.2  # A stride doubles the work, so a fit may run this far past the limit.
 
 
 def value_and_gradient(x, y, loss, c, w):
@@ -29,7 +30,7 @@ def value_and_gradient(x, y, loss, c, w):
     return w @ w / 2 + c * losses.sum(), w + c * (x.T @ (y * slopes))
 
 
-def main(name, data, scale, loss, c, cores, repeats, optimum, limit):
+def main(name, data, scale, loss, c, cores, repeats, optimum, limit, brief):
     warnings.simplefilter("ignore")
     x, y = arrays(data, scale)
     fit = (OURS | PEERS)[name](x, y, loss, c, cores)
@@ -49,19 +50,25 @@ def main(name, data, scale, loss, c, cores, repeats, optimum, limit):
         )  # BLAS threads spin for a while after the last check, and would take a core.
         if comm:
             comm.Barrier()
-        signal.setitimer(signal.ITIMER_REAL, limit)  # The default action ends the process.
+        signal.setitimer(
+            signal.ITIMER_REAL, OVERRUN * limit
+        )  # The default action ends the process.
         start = time.perf_counter()
         w = fit(effort)
         seconds = time.perf_counter() - start
         signal.setitimer(signal.ITIMER_REAL, 0)
         gap = value_and_gradient(x, y, loss, c, w.astype(np.float64))[0] / optimum - 1
         say(effort=effort, seconds=seconds, gap=gap)
+        if gap > GAP and seconds > limit:
+            sys.exit()  # More effort would only take longer.
         return comm.bcast(gap <= GAP) if comm else gap <= GAP
 
     if name in OURS:
         fit(None)  # Loads the kernels, as importing a peer has loaded its library.
         for _ in range(repeats):
             reaches(None)
+        if brief:
+            return
     enough = next((e for e in range(0, _MOST_EFFORT, _STRIDE) if reaches(e)), None)
     if enough is not None:
         for less in (2, 1):

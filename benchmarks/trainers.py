@@ -1,7 +1,7 @@
 """hpcopt beside its peers: seconds from data in memory to a true gap of 1e-6.
 
 Writes a table and a plot of gap against time. A peer that is not installed is left out, and one
-that falls far behind is stopped and reported as "over" its limit.
+that falls far behind is stopped, and reported as "over" the longest time that was not enough.
 """
 
 import json
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from benchmarks.common import RESULTS, imdb, parse_options, python, report, title
 from benchmarks.contenders import OURS, PEERS, supports
-from benchmarks.ladder import GAP
+from benchmarks.ladder import GAP, OVERRUN
 
 _SHORTEST_LIMIT = 1.0  # seconds
 
@@ -29,40 +29,46 @@ class Problem(NamedTuple):
 
 class Result(NamedTuple):
     fits: list
-    otherwise: str  # what to say if none reached the gap
+    trouble: str = ""
+    slowest_start: float = 0.0  # what even the least effort took more than, if it was cut off
 
     @property
     def seconds(self):
-        good = {fit["effort"] for fit in self.fits if fit["gap"] <= GAP} - {None}
-        return self.median(min(good)) if good else math.inf
+        good = {fit["effort"] for fit in self.fits if fit["gap"] <= GAP}
+        return self.median(min(good - {None}, default=None)) if good else math.inf
+
+    @property
+    def at_least(self):
+        """The time to the gap or, if it was never reached, the longest that was not enough."""
+        failed = [fit["seconds"] for fit in self.fits]
+        return self.seconds if self.seconds < math.inf else max(failed, default=self.slowest_start)
 
     def median(self, effort):
         return statistics.median(fit["seconds"] for fit in self.fits if fit["effort"] == effort)
 
     def __str__(self):
-        return f"{self.seconds:.3g}" if self.seconds < math.inf else self.otherwise
+        return self.trouble or "over " * (self.seconds == math.inf) + f"{self.at_least:.3g}"
 
 
 def climb(name, problem, options, optimum, limit=3600):
     task = [name, problem.data, options.scale, problem.loss, problem.c, options.cores]
-    task += [options.repeats, optimum, limit]
+    task += [options.repeats, optimum, limit, options.brief]
     ranks = options.cores if name == "hpcopt, ranks" else 1
     command = python("-m", "benchmarks.ladder", json.dumps(task), ranks=ranks)
     done = subprocess.run(command, capture_output=True, text=True)
     fits = [json.loads(line) for line in done.stdout.splitlines() if line.startswith('{"')]
     if done.returncode and name in OURS:
         raise SystemExit(f"{name} failed on {problem}:\n{done.stderr}")
-    if done.returncode == -signal.SIGALRM:
-        return Result(fits, f"over {limit:.3g}")
-    if "ModuleNotFoundError" in done.stderr:
-        return Result(fits, "not installed")
-    return Result(fits, "failed" if done.returncode else "never")
+    if done.returncode in (0, -signal.SIGALRM):
+        return Result(fits, slowest_start=OVERRUN * limit)
+    return Result([], "not installed" if "ModuleNotFoundError" in done.stderr else "failed")
 
 
 def race(problem, options):
     optimum = climb("hpcopt, ranks", problem, options, None).fits[0]["optimum"]
     results = {
-        name: climb(name, problem, options, optimum) for name in list(OURS)[: 1 + options.threads]
+        name: climb(name, problem, options, optimum)
+        for name in list(OURS)[: 1 if options.brief else 2]
     }
     ours = results["hpcopt, ranks"].seconds
     assert ours < math.inf, f"hpcopt did not reach the gap on {problem}"
@@ -72,7 +78,7 @@ def race(problem, options):
         if supports(name, problem.loss):
             results[name] = climb(name, problem, options, optimum, max(limit, shortest))
             # Given time, only a peer that was set another objective would fail to arrive.
-            arrived = results[name].seconds < math.inf or results[name].otherwise == "not installed"
+            arrived = results[name].seconds < math.inf or results[name].trouble == "not installed"
             assert arrived or not options.quick, f"{name} on {problem}: {results[name]}"
             limit = min(limit, 2 * results[name].seconds)
     print(problem, {name: str(result) for name, result in results.items()}, flush=True)
@@ -81,10 +87,11 @@ def race(problem, options):
 
 def row(problem, results, options):
     ours, threads = (results.get(name, "") for name in OURS)
-    best = min(results[name].seconds for name in options.peers if name in results)
-    lead = f"{best / ours.seconds:.1f}" if best < math.inf else f"over {options.patience:g}"
-    if best == math.inf and not any(r.otherwise.startswith("over") for r in results.values()):
-        lead = "no peer finished"
+    ran = [results[n] for n in options.peers if n in results and not results[n].trouble]
+    best = min(ran, key=lambda result: result.at_least, default=None)
+    lead = (
+        "over " * (best.seconds == math.inf) + f"{best.at_least / ours.seconds:.1f}" if best else ""
+    )
     peers = [results.get(name, "") for name in options.peers]
     return [problem, ours, f"{ours.median(None):.3g}", threads, *peers, lead]
 
@@ -100,9 +107,9 @@ def plot(races, path):
     lines = {}
     for axes, (problem, results) in zip(grid.flat, races.items(), strict=False):
         for name, result in results.items():
-            fits = {fit["effort"]: fit for fit in result.fits if fit["effort"] is not None}
-            times = [result.median(effort) for effort in sorted(fits)]
-            gaps = [max(fits[effort]["gap"], 1e-9) for effort in sorted(fits)]
+            gap_of = {fit["effort"]: max(fit["gap"], 1e-9) for fit in result.fits}
+            efforts = sorted(gap_of, key=gap_of.get, reverse=True)
+            times, gaps = [*map(result.median, efforts)], [*map(gap_of.get, efforts)]
             colour, width = f"C{[*OURS, *PEERS].index(name)}", 2.2 if name in OURS else 1.0
             (lines[name],) = axes.loglog(times, gaps, ".-", color=colour, linewidth=width)
         axes.axhline(GAP, color="grey", linestyle=":")
@@ -116,7 +123,7 @@ def plot(races, path):
 def add_options(parser):
     parser.add_argument("--data", nargs="+", help="workloads or LIBSVM files (default: all four)")
     parser.add_argument(
-        "--no-threads", dest="threads", action="store_false", help="only hpcopt's ranks"
+        "--brief", action="store_true", help="time hpcopt only on ranks, to its default stop"
     )
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument(

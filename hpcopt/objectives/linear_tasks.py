@@ -92,8 +92,9 @@ def gradient_change(
     """Half a pass. Its rounding is relative to the change, not to the gradient's large terms."""
     before = start.on(partition)
     after = state_at_margins(partition, loss, before.margins + step * line.on(partition).changes)
-    end.keep(partition, after)
-    return Sum(transposed_times(partition, (after.slopes - before.slopes).astype(dtype)))
+    end.keep(partition, after._replace(curvatures=np.empty(0)))  # An estimate has no Hessian.
+    changes = np.subtract(after.slopes, before.slopes, out=np.empty(after.slopes.size, dtype))
+    return Sum(transposed_times(partition, changes))
 
 
 def taylor_beyond_tangent(

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpcopt.objectives.protocols import Point, Slope
+from hpcopt.objectives.protocols import Point, Preconditioner, Slope
 from hpcopt.solvers.descent import DescentState, Move
-from hpcopt.solvers.lbfgs import quasi_newton
+from hpcopt.solvers.lbfgs import History, quasi_newton
 from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.settings import Context
 
@@ -28,11 +28,20 @@ class MixedLbfgs:
         return DescentState(point)
 
     def step(self, state: DescentState) -> DescentState:
-        preconditioner, history, move = state.preconditioner, state.memory, state.move
+        preconditioner = state.preconditioner
         if not preconditioner.is_costly or state.iteration % _COSTLY_LIFETIME == 0:
             preconditioner = self.context.preconditioner(state.point, self.dtype, thorough=True)
+        shift, history, move = self._run(state, preconditioner)
+        point = self.context.objective.at(state.point.w + shift)
+        if not point.value < state.point.value:
+            raise Stalled
+        return DescentState(point, state.iteration + 1, preconditioner, history, move)
 
-        pairs = self.context.settings.history or PAIRS
+    def _run(
+        self, state: DescentState, preconditioner: Preconditioner
+    ) -> tuple[np.ndarray, History, Move]:
+        """The inner steps' sum. Their margins are freed on return, before new ones are needed."""
+        history, move, pairs = state.memory, state.move, self.context.settings.history or PAIRS
         here: Slope = state.point
         shift = self.space.zeros(self.dtype)
         for left in reversed(range(_RUN_LENGTH)):
@@ -48,8 +57,5 @@ class MixedLbfgs:
             here = line.estimate(move.step)
             if self.context.target.met(here.value, self.space.norm(here.gradient)):
                 break
-
-        point = self.context.objective.at(state.point.w + shift)
-        if not point.value < state.point.value:
-            raise Stalled
-        return DescentState(point, state.iteration + 1, preconditioner, history, move)
+        assert move
+        return shift, history, move
