@@ -11,6 +11,7 @@ from typing import NoReturn
 from hpcopt import __version__
 from hpcopt.cli import run
 from hpcopt.errors import InputError
+from hpcopt.parallel import launch
 from hpcopt.parallel.mpirun import launcher_line
 
 _USAGE = f"""usage: hpcopt COMMAND [-n RANKS] [--hosts A,B] ...
@@ -36,6 +37,8 @@ def main() -> NoReturn:
         ranks, hosts = _take_launch_options(arguments) if command != "submit" else (1, [])
         if (ranks > 1 or hosts) and not {"-h", "--help"} & set(arguments):
             line = launcher_line(ranks, hosts)
+            if "-" in arguments and not hosts:
+                launch.pass_standard_input_around_launcher()
             os.execvp(line[0], [*line, sys.executable, "-m", f"hpcopt.{command}", *arguments])
     except InputError as error:
         print(f"hpcopt: error: {error}", file=sys.stderr)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import codecs
 import io
 import itertools
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
 from hpcopt.errors import InputError
+from hpcopt.parallel.launch import STANDARD_INPUT_VARIABLE
 
 STANDARD_INPUT = "-"
 _CHUNK_BYTES = 1 << 20
@@ -52,7 +54,10 @@ class TextStream:
         with ExitStack() as stack:
             try:
                 piped = path == STANDARD_INPUT
-                file: Any = sys.stdin.buffer if piped else stack.enter_context(open(path, "rb"))
+                name = os.environ.get(STANDARD_INPUT_VARIABLE) if piped else path
+                file: Any = (
+                    sys.stdin.buffer if name is None else stack.enter_context(open(name, "rb"))
+                )
             except OSError as error:
                 raise InputError(f"{self.name}: {error.strerror}.") from None
             self.is_plain = not piped and file.seekable()

@@ -24,6 +24,7 @@ class Launcher(NamedTuple):
     rank: int
 
 
+STANDARD_INPUT_VARIABLE = "HPCOPT_STANDARD_INPUT"
 _BESIDE_PYTHON = Path(sys.executable).with_name("mpirun")
 # SLURM_NTASKS is no evidence: it is set for the batch script itself, too.
 _EVIDENCE = [
@@ -73,6 +74,15 @@ def join_world() -> object | None:
             + ", or under Slurm srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
         )
     return MPI.COMM_WORLD
+
+
+def pass_standard_input_around_launcher() -> None:
+    """MPICH's launcher gives up on a large input, so rank 0 opens it through /proc instead."""
+    if os.path.isdir("/proc/self/fd"):
+        copy = os.dup(0)
+        os.set_inheritable(copy, True)
+        os.environ[STANDARD_INPUT_VARIABLE] = f"/proc/{os.getpid()}/fd/{copy}"
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
 
 def own_mpirun() -> str | None:

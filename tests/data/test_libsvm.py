@@ -158,6 +158,11 @@ def test_standard_input_is_read_plain_or_compressed(ranks):
         assert train("-", stdin=text, ranks=ranks)["objective"] == pytest.approx(9.148588524)
 
 
+def test_a_large_standard_input_gets_past_the_launcher():
+    done = execute(python("-m", "hpcopt", "inspect", "-n", 2, "-"), stdin=TEXT.encode() * 400_000)
+    assert "1,200,000 rows" in done.stdout, done.stderr
+
+
 def test_an_endless_line_is_refused_under_a_cap_on_memory():
     with gzip.open("bomb.gz", "wb", compresslevel=1) as file:
         file.write(b"1 1:1\n1 1:")
