@@ -54,6 +54,10 @@ def join_world() -> object | None:
     started = launcher()
     if started.size == 1 if started else not any(hint in os.environ for hint in _HINTS):
         return None
+    if _BESIDE_PYTHON.exists() and _is_started_by_srun():
+        # The embedded MPICH's UCX address now and then outgrows the lines that srun --mpi=pmi2
+        # reads, and the job hangs at its start. Its other network module has short addresses.
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     if (library := library_name()) is None:
         raise InputError(
             f"started by an MPI launcher, but mpi4py finds no MPI library. {INSTALL_MPI}"
@@ -74,6 +78,11 @@ def join_world() -> object | None:
             + ", or under Slurm srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
         )
     return MPI.COMM_WORLD
+
+
+def _is_started_by_srun() -> bool:
+    """Inside an allocation mpirun uses srun too, but then tells the ranks about their host."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and "MPI_LOCALNRANKS" not in os.environ
 
 
 def pass_standard_input_around_launcher() -> None:
