@@ -6,8 +6,9 @@ import atexit
 import os
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpcopt.errors import InputError
 
@@ -54,10 +55,6 @@ def join_world() -> object | None:
     started = launcher()
     if started.size == 1 if started else not any(hint in os.environ for hint in _HINTS):
         return None
-    if _BESIDE_PYTHON.exists() and _is_started_by_srun():
-        # The embedded MPICH's UCX address now and then outgrows the lines that srun --mpi=pmi2
-        # reads, and the job hangs at its start. Its other network module has short addresses.
-        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     if (library := library_name()) is None:
         raise InputError(
             f"started by an MPI launcher, but mpi4py finds no MPI library. {INSTALL_MPI}"
@@ -67,7 +64,7 @@ def join_world() -> object | None:
     # Under Open MPI's launcher, other libraries abort as they start, so that is judged first.
     is_foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and "Open MPI" not in library
     if not is_foreign and not MPI.Is_initialized():
-        MPI.Init_thread(MPI.THREAD_MULTIPLE)  # Only then does a waiting MPICH give up its core.
+        _initialise(MPI, library)
         atexit.register(MPI.Finalize)
     if started and (is_foreign or MPI.COMM_WORLD.size == 1):
         raise InputError(
@@ -80,9 +77,15 @@ def join_world() -> object | None:
     return MPI.COMM_WORLD
 
 
-def _is_started_by_srun() -> bool:
-    """Inside an allocation mpirun uses srun too, but then tells the ranks about their host."""
-    return "SLURM_STEP_NUM_TASKS" in os.environ and "MPI_LOCALNRANKS" not in os.environ
+def _initialise(mpi: Any, library: str) -> None:
+    level = mpi.THREAD_MULTIPLE  # Only at this level does a waiting MPICH give up its core.
+    if "MPICH" in library and "SLURM_STEP_NUM_TASKS" in os.environ:
+        # Stray bytes in memory that MPICH has not cleared can make its address longer than
+        # srun --mpi=pmi2 reads, and the job hangs. A new thread starts with clean memory.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(mpi.Init_thread, level).result()
+    else:
+        mpi.Init_thread(level)
 
 
 def pass_standard_input_around_launcher() -> None:
