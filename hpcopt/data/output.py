@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import fcntl
+import glob
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -44,8 +46,11 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             with open(name, "ab") as stream:
                 yield stream
             return
+        _remove_leftovers(path)
         unnamed = _open_unnamed(path.parent)
         with temporary.open("x+b") if unnamed is None else open(unnamed, "r+b") as file:
+            with suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             with suppress(OSError):
                 os.fchmod(file.fileno(), path.stat().st_mode)
             yield file
@@ -53,7 +58,7 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
             if unnamed is not None:  # Any `src_dir_fd` selects linkat, which follows the link.
                 os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
-        temporary.replace(path)
+            temporary.replace(path)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -61,6 +66,14 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _remove_leftovers(path: Path) -> None:
+    """A killed process may leave its temporary file behind. A living one holds a lock on it."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name[:200])}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError), leftover.open("r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            leftover.unlink()
 
 
 def _open_unnamed(folder: Path) -> int | None:

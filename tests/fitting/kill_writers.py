@@ -59,6 +59,7 @@ if __name__ == "__main__":
         time.sleep(rng.uniform(0, 2 * seconds))
         os.kill(child, signal.SIGKILL)
         assert os.waitpid(child, 0)[1] == signal.SIGKILL
-        assert {"data.h5", "model.h5"} <= set(os.listdir())
-        for name in set(os.listdir()) - {source}:
+        for name in "data.h5", "model.h5", *["checkpoint"] * os.path.exists("checkpoint"):
             read_whole(name)
+    write_everything(source)
+    assert set(os.listdir()) == {source, "data.h5", "model.h5", "checkpoint"}
