@@ -136,14 +136,14 @@ def linear_objective(x, y, comm=None):
     """The logistic objective at C=1 on one thread, packed as `auto` packs large data."""
     from hpcopt.data.arrays import matrix_blocks
     from hpcopt.data.dataset import Dataset
-    from hpcopt.fitting.linear import objective_for, pack_for
-    from hpcopt.fitting.problem import Labelling, Problem
+    from hpcopt.fitting.labelling import Labelling
+    from hpcopt.fitting.problem import Problem
+    from hpcopt.fitting.setup import Setup
     from hpcopt.parallel.communicator import Communicator
     from hpcopt.parallel.threads import Team, Threads
     from hpcopt.solvers.settings import Settings
 
     team = Team(Communicator(comm), Threads())
     data = Dataset.of("X", [matrix_blocks(x, y, 1)], team.comm)
-    settings = Settings(float32=True)
-    packed = pack_for(settings, data, team, Labelling([-1.0, 1.0], 1.0))
-    return objective_for(settings, packed, team, Problem(), data.shape)
+    labelling = Labelling([-1.0, 1.0], 1.0)
+    return Setup(data, team, Problem(), labelling, Settings("mixed-lbfgs")).objective()

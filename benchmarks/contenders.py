@@ -20,8 +20,9 @@ def tolerance(effort, loosest):
 def hpcopt_fit(x, y, loss, c, comm, threads):
     from hpcopt.data.arrays import matrix_blocks
     from hpcopt.data.dataset import Dataset
+    from hpcopt.fitting.labelling import Labelling
     from hpcopt.fitting.linear import fit_linear
-    from hpcopt.fitting.problem import Labelling, Problem
+    from hpcopt.fitting.problem import Problem
     from hpcopt.parallel.communicator import Communicator
     from hpcopt.parallel.threads import assemble
     from hpcopt.solvers.settings import Settings
@@ -35,7 +36,7 @@ def hpcopt_fit(x, y, loss, c, comm, threads):
         rules = StopRules() if effort is None else StopRules(gap=tolerance(effort, 2**10 * 1e-6))
         with assemble(ranks, threads) as team:
             data = Dataset.of("X", [matrix_blocks(x, y, 1, team.threads)], ranks)
-            labelling = Labelling.of(problem, data, ranks)
+            labelling = Labelling.of(problem, data)
             return fit_linear(data, team, problem, labelling, Settings(), rules).model.coef_[0]
 
     return fit

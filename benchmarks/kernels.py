@@ -75,7 +75,7 @@ def vector_widths():
     loops = {
         "Logistic derivatives (exp, log)": (losses.logistic_derivatives, d, d, d, d, d),
         "Logistic Taylor coefficients (exp, log)": (losses.logistic_taylor, d, d, 1.0, d, d),
-        "Squared hinge Taylor coefficients": (losses.hinge_taylor, d, d, 1.0, d, d),
+        "Squared hinge Taylor coefficients": (losses.squared_hinge_taylor, d, d, 1.0, d, d),
         "Dense X @ v": (dense.times, x, f, f),
         "Dense X.T @ r": (dense.add_transposed, x, f, f),
         "Dense Hessian-vector product": (dense.add_gram, x, f, f, f),

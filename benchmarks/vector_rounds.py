@@ -59,8 +59,9 @@ def rounds_to_auprc(store):
     from mpi4py import MPI
 
     from hpcopt.data.reading import Reader
+    from hpcopt.fitting.labelling import Labelling
     from hpcopt.fitting.linear import fit_linear
-    from hpcopt.fitting.problem import Labelling, Problem
+    from hpcopt.fitting.problem import Problem
     from hpcopt.models.metrics import evaluate, known_truths
     from hpcopt.parallel.communicator import Communicator
     from hpcopt.parallel.threads import assemble
@@ -70,13 +71,14 @@ def rounds_to_auprc(store):
 
     with assemble(Communicator(MPI.COMM_WORLD), 1) as team:
         comm = team.comm
-        data, test = Reader(team).load(store).hold_out(0.2, 0, comm)
-        labelling = Labelling.of(Problem(), data, comm)
+        data, test = Reader(team).load(store).hold_out(0.2, 0)
+        labelling = Labelling.of(Problem(), data)
         truths = known_truths(labelling.classes, test, comm)
 
         def fit(settings, watch):
-            rows = replace(data, blocks=[*data.blocks])
-            return fit_linear(rows, team, Problem(), labelling, settings, StopRules(1e-9), watch)
+            return fit_linear(
+                data.copy(), team, Problem(), labelling, settings, StopRules(1e-9), watch
+            )
 
         def auprc(model):
             return evaluate(model, [*map(model.scores, test.blocks)], truths, comm)["auprc"]

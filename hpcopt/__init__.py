@@ -9,14 +9,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
+    from hpcopt.estimators.searching import LogisticRegressionCV
     from hpcopt.fitting.function import minimize
     from hpcopt.models.files import load_model
 
 __version__ = "0.1.0"
-__all__ = ["load_model", "minimize"]
+__all__ = [
+    "LinearSVC",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "Ridge",
+    "load_model",
+    "minimize",
+]
 
 # Imported on first use, so that a command can set up BLAS before NumPy loads it.
-_HOMES = {"load_model": "hpcopt.models.files", "minimize": "hpcopt.fitting.function"}
+_HOMES = {
+    **dict.fromkeys(["LinearSVC", "LogisticRegression", "Ridge"], "hpcopt.estimators.linear"),
+    "LogisticRegressionCV": "hpcopt.estimators.searching",
+    "load_model": "hpcopt.models.files",
+    "minimize": "hpcopt.fitting.function",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,16 @@
 """Objectives and fits from arrays, in this process."""
 
+import math
+from unittest.mock import patch
+
 from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.options import LabelRule, ReadOptions
 from hpcopt.data.reading import Reader
-from hpcopt.fitting.linear import fit_linear, objective_for, pack_for
-from hpcopt.fitting.problem import Labelling, Problem
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.linear import fit_linear
+from hpcopt.fitting.problem import Problem
+from hpcopt.fitting.setup import Setup
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
@@ -35,16 +40,17 @@ def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None, solver=
     """The objective, and the columns of x that its whole vectors stand for."""
     team = team or team_of()
     labelling = Labelling([-1.0, 1.0] if LOSSES[loss].classifies else None, c)
-    data, settings = dataset(x, y, team), Settings(solver, float32=float32)
-    packed = pack_for(settings, data, team, labelling)
-    objective = objective_for(settings, packed, team, Problem(loss), data.shape)
+    data = dataset(x, y, team)
+    with patch("hpcopt.fitting.auto._LARGE", 0 if float32 else math.inf):
+        settings = Settings("mixed-lbfgs" if solver == "auto" else solver)
+        objective = Setup(data, team, Problem(loss), labelling, settings).objective()
     return objective, objective.space.whole(objective.space.ids) - 1
 
 
 def fit_data(data, team, problem=Problem(), rules=StopRules(), checkpoint=None, **settings):  # noqa: B008
     """The fit, and its trace."""
     trace = []
-    labelling = Labelling.of(problem, data, team.comm)
+    labelling = Labelling.of(problem, data)
     monitors = [lambda progress, point: trace.append(progress)]
     return fit_linear(
         data,

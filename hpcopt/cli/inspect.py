@@ -7,12 +7,12 @@ hpcopt inspect --top 20 model.h5
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpcopt.cli import summary
+from hpcopt.cli import summary, weights
 from hpcopt.cli.options import Parser, count
 from hpcopt.cli.paths import check_paths
 from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
@@ -20,7 +20,6 @@ from hpcopt.data.labels import spell
 from hpcopt.data.options import LabelRule
 from hpcopt.data.reading import Reader
 from hpcopt.data.survey import survey_columns, survey_labels
-from hpcopt.data.tables.encoding import Encoding
 from hpcopt.models.files import is_model, load_model
 from hpcopt.parallel.threads import Team
 
@@ -53,7 +52,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
 
 def _data(options: argparse.Namespace, team: Team) -> Description:
     data = Reader(team, read_options(options, LabelRule.OPTIONAL)).load(options.file)
-    shape, name = data.shape, _namer(data.encoding)
+    shape, name = data.shape, partial(weights.feature_name, data.encoding)
     columns, labels = survey_columns(data, team), survey_labels(data, team)
     constant = [name(feature) for feature in columns.ids[columns.lowest == columns.highest]]
     if data.encoding:  # In a table, a column of zeros is a constant too.
@@ -105,32 +104,37 @@ def _data(options: argparse.Namespace, team: Team) -> Description:
 
 def _model(options: argparse.Namespace) -> Description:
     model = load_model(options.file)
-    name, weights = _namer(model.encoding), model.weights[0]
     labels = None if model.labels is None else [spell(label) for label in model.labels]
-    order = np.argsort(-np.abs(weights), kind="stable")[: options.top]
-    largest = [{"feature": name(model.ids[k]), "weight": float(weights[k])} for k in order]
+    largest, in_use = weights.listed(model, options.top), int(model.weights.any(axis=0).sum())
     facts = {
         "loss": model.loss,
         "labels": labels,
         "features": model.features,
-        "features_in_use": model.ids.size,
+        "features_in_use": in_use,
         "intercepts": model.intercepts.tolist(),
         "settings": model.settings,
         "largest_weights": largest,
     }
-    settings = [f"{key}={value}" for key, value in model.settings.items() if value is not None]
+    settings = [
+        f"{key}={value}" for key, value in model.settings.items() if value not in (None, False)
+    ]
     lines = {
         "model": f"{options.file}: linear, with the {model.loss} loss",
-        "labels": f"{labels[1]} for a positive score, else {labels[0]}" if labels else "numbers",
-        "features": f"{model.features:,}, of which {model.ids.size:,} have a weight",
+        "labels": _labels(labels, model.is_softmax),
+        "features": f"{model.features:,}, of which {in_use:,} have a weight",
+        "intercepts": _first([f"{b:+.6g}" for b in model.intercepts], options.top),
         "settings": ", ".join(settings),
-        "weights": "\n".join(f"{entry['weight']:+12.6g}  {entry['feature']}" for entry in largest),
+        "weights": "\n".join(map(weights.as_line, largest)),
     }
     return facts, lines
 
 
-def _namer(encoding: Encoding | None) -> Callable[[int], str]:
-    return lambda feature: encoding.name_of(int(feature)) if encoding else f"feature {feature}"
+def _labels(labels: list[str] | None, is_softmax: bool) -> str:
+    if labels is None:
+        return "numbers"
+    if len(labels) == 2:
+        return f"{labels[1]} for a positive score, else {labels[0]}"
+    return f"{_first(labels, _MOST_CLASSES)}; {'softmax' if is_softmax else 'one against the rest'}"
 
 
 def _first(items: list[str], most: int) -> str:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar
 
@@ -22,6 +23,11 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse's own misses -1e-3.
+        self.rewrite: Callable[[Sequence[str]], list[str]] = list
+
+    def read(self, arguments: Sequence[str]) -> argparse.Namespace:
+        return self.parse_intermixed_args(self.rewrite(arguments))
 
     @staticmethod
     def of(name: str, command: ModuleType) -> Parser:
@@ -66,5 +72,8 @@ def _number(kind: type[N], allowed: Callable[[N], bool], wanted: str) -> Callabl
 positive = _number(float, lambda x: x > 0, "a number above 0")
 not_negative = _number(float, lambda x: x >= 0, "a number from 0 up")
 fraction = _number(float, lambda x: 0 < x < 1, "a number between 0 and 1")
+finite = _number(float, lambda x: True, "a number")
+share = _number(float, lambda x: 0 <= x <= 1, "a number from 0 to 1")
 count = _number(int, lambda x: x >= 0, "a whole number from 0 up")
 at_least_one = _number(int, lambda x: x >= 1, "a whole number from 1 up")
+at_least_two = _number(int, lambda x: x >= 2, "a whole number from 2 up")

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import logging
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import IO
 
@@ -22,7 +23,9 @@ from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
 from hpcopt.data.reading import Reader, name_of
 from hpcopt.data.shape import Shape
+from hpcopt.errors import InputError
 from hpcopt.models.files import load_model
+from hpcopt.models.liblinear import in_liblinear_order
 from hpcopt.models.linear import LinearModel
 from hpcopt.models.metrics import evaluate, truth_of, warn_of_index_base
 from hpcopt.parallel.threads import Team
@@ -36,6 +39,10 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("model", metavar="MODEL", help="written by hpcopt or by LIBLINEAR")
     parser.add_argument("output", metavar="OUTPUT", nargs="?", help="default: standard output")
     parser.add_argument("--json", metavar="FILE", help="write the metrics as one JSON object")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--probabilities", action="store_true", help="add a header, and a column for each class")
+    add("--decision-values", action="store_true", help="add a header, and the scores")
+    add("-b", type=int, choices=[0, 1], help="1 gives probabilities in LIBLINEAR's layout")
     add_read_options(parser, chooses_features=False)
 
 
@@ -45,6 +52,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
     with comm.together():
         model = load_model(options.model)
 
+    header, lines = _layout(model, options)
     reader = Reader(team, read_options(options, LabelRule.OPTIONAL)).like(
         options.model, model.encoding
     )
@@ -54,8 +62,10 @@ def run(options: argparse.Namespace, team: Team) -> None:
         if options.output and comm.is_root:
             output = stack.enter_context(replacing(options.output))
         for blocks in reader.rounds([options.data]):
+            output.write(header * comm.is_root)
+            header = b""
             new_scores = team.threads.map(model.scores, blocks)
-            for text in comm.in_rank_order(b"".join(_lines(model, s) for s in new_scores)):
+            for text in comm.in_rank_order(b"".join(map(lines, new_scores))):
                 output.write(text)
             shape = sum(map(Shape.of, blocks), shape)
             scores += new_scores
@@ -68,16 +78,53 @@ def run(options: argparse.Namespace, team: Team) -> None:
     labelled, unknown = comm.total(labelled, sum(np.isnan(truth).sum() for truth in truths))
     if unknown and labelled:
         log.warning(f"no metrics: {unknown:,.0f} rows of {name} lack a label that the model knows")
+    unknown = unknown or (model.labels is None and len(model.weights) > 1)
     metrics = {"rows": shape.rows} if unknown else evaluate(model, scores, truths, comm)
     with comm.together():
         if comm.is_root and options.json:
             summary.write_json(options.json, metrics)
     if comm.is_root and not unknown and not options.quiet:
-        print(summary.describe_metrics(metrics), file=sys.stdout if options.output else sys.stderr)
+        print(summary.as_liblinear(metrics), file=sys.stdout if options.output else sys.stderr)
 
 
-def _lines(model: LinearModel, scores: np.ndarray) -> bytes:
+def _layout(
+    model: LinearModel, options: argparse.Namespace
+) -> tuple[bytes, Callable[[np.ndarray], bytes]]:
+    """The header, and what turns scores into lines."""
+    if (options.probabilities or options.b) and not model.has_probabilities:
+        raise InputError(
+            f"{options.model}: has the {model.loss} loss, and only the logistic loss gives "
+            "probabilities. --decision-values gives its scores."
+        )
     if model.labels is None:
-        return "".join(f"{score!r}\n" for score in scores.tolist()).encode()
-    lines = np.array([f"{spell(label)}\n".encode() for label in model.labels], object)
-    return b"".join(lines[model.choices(scores)])
+        return b"", lambda scores: _table(scores, "%r", "\t")
+    names = [spell(label) for label in model.labels]
+    labels = np.array(names, object)
+
+    def lines(scores: np.ndarray, numbers: np.ndarray, form: str = "%r", gap: str = "\t") -> bytes:
+        return _table(numbers, form, gap, labels[model.choices(scores)])
+
+    def probabilities(scores: np.ndarray) -> np.ndarray:
+        return np.exp(model.log_probabilities(scores))
+
+    if options.b:
+        order = in_liblinear_order(range(len(names)))
+        header = " ".join(["labels", *labels[order]])
+        return f"{header}\n".encode(), lambda s: lines(s, probabilities(s)[:, order], "%g", " ")
+    if options.probabilities:
+        return _header(names), lambda s: lines(s, probabilities(s))
+    if options.decision_values:
+        return _header(names[-len(model.weights) :]), lambda s: lines(s, s)
+    encoded = np.array([f"{name}\n".encode() for name in names], object)
+    return b"", lambda scores: b"".join(encoded[model.choices(scores)])
+
+
+def _header(names: list[str]) -> bytes:
+    return "\t".join(["prediction", *names]).encode() + b"\n"
+
+
+def _table(numbers: np.ndarray, form: str, gap: str, labels: np.ndarray | None = None) -> bytes:
+    cells = np.column_stack([numbers] if labels is None else [labels, numbers])
+    forms = ["%s"] * (labels is not None)
+    line = gap.join(forms + [form] * (cells.shape[1] - len(forms))) + "\n"
+    return (line * len(cells) % tuple(cells.ravel().tolist())).encode()

@@ -48,7 +48,7 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         world = None if {"-h", "--help"} & set(arguments) else launch.join_world()
         ending = Ending(world)
         wraps = hasattr(module, "WRAPS_A_COMMAND")
-        options = parser.parse_args(arguments) if wraps else parser.parse_intermixed_args(arguments)
+        options = parser.parse_args(arguments) if wraps else parser.read(arguments)
 
         from hpcopt.parallel.communicator import Communicator
         from hpcopt.parallel.threads import assemble

@@ -77,7 +77,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
 
 def _parse_inner(command: str, arguments: list[str]) -> argparse.Namespace:
     module = importlib.import_module(f"hpcopt.cli.{command}")
-    inner = Parser.of(f"hpcopt {command}", module).parse_intermixed_args(arguments)
+    inner = Parser.of(f"hpcopt {command}", module).read(arguments)
     if command == "train":
         train_options.interpret(inner)
     return inner

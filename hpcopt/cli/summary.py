@@ -22,6 +22,7 @@ _ENDINGS = {
     StopReason.ROUNDING: "stopped short: rounding hides any further progress; "
     "try --solver newton, a looser --gap, or features of like scale",
     StopReason.DIVERGED: "stopped short: the method diverges on this data; try --solver auto",
+    StopReason.HELD_OUT: "stopped early, at the weights that predict the held-out rows best",
     StopReason.SIGNAL: "stopped short by a signal; the same command resumes from the checkpoint",
     StopReason.INTERRUPTED: "stopped short by Ctrl-C",
 }
@@ -37,11 +38,25 @@ def describe_metrics(metrics: Mapping[str, Any]) -> str:
     if "rmse" in metrics:
         return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
     parts = [f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"]
+    return ", ".join(parts + _further_metrics(metrics))
+
+
+def as_liblinear(metrics: Mapping[str, Any], prefix: str = "") -> str:
+    """LIBLINEAR's lines, as its `predict` prints them or, with a prefix, its cross-validation."""
+    if "rmse" in metrics:
+        correlation, note = metrics["squared_correlation"], " (regression)" * (not prefix)
+        return (
+            f"{prefix}Mean squared error = {metrics['rmse'] ** 2:g}{note}\n"
+            f"{prefix}Squared correlation coefficient = {correlation or 0:g}{note}"
+        )
+    counts = f" ({metrics['correct']}/{metrics['rows']})" * (not prefix)
+    line = f"{prefix}Accuracy = {100 * metrics['accuracy']:g}%{counts}"
+    return f"{line}\n{', '.join(_further_metrics(metrics))}".strip()
+
+
+def _further_metrics(metrics: Mapping[str, Any]) -> list[str]:
     names = {"log_loss": "log loss", "auroc": "AUROC", "auprc": "AUPRC"}
-    parts += [
-        f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
-    ]
-    return ", ".join(parts)
+    return [f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None]
 
 
 def print_table(rows: Mapping[str, str]) -> None:

@@ -10,33 +10,39 @@ import argparse
 import logging
 import os
 import re
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from typing import Any
 
-from hpcopt.cli import summary
+from hpcopt.cli import summary, weights
+from hpcopt.cli.liblinear_options import with_tolerance
 from hpcopt.cli.paths import check_paths
 from hpcopt.cli.progress import Display, Trace
 from hpcopt.cli.read_options import read_options
+from hpcopt.cli.search import search
 from hpcopt.cli.signals import Signals
 from hpcopt.cli.summary import counted
 from hpcopt.cli.train_options import add_options, interpret
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.footprint import require_memory
+from hpcopt.data.options import LabelRule
 from hpcopt.data.reading import Reader
 from hpcopt.data.shape import Shape
 from hpcopt.data.streams import STANDARD_INPUT
 from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL, Checkpoint
-from hpcopt.fitting.linear import Fit, describe, fit_linear
-from hpcopt.fitting.problem import Labelling, Problem
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.linear import EarlyStopping, Fit, fit_linear
+from hpcopt.fitting.problem import Problem
 from hpcopt.kernels.jit import clock, compile_seconds
 from hpcopt.models.files import is_hdf5_name, load_model
 from hpcopt.models.liblinear import check_fits_liblinear
 from hpcopt.models.linear import LinearModel
-from hpcopt.models.metrics import evaluate, known_truths, warn_of_index_base
+from hpcopt.models.metrics import Metrics, error_of, evaluate, known_truths, warn_of_index_base
 from hpcopt.parallel.threads import Team
 from hpcopt.solvers.driver import Monitor, Watch
 from hpcopt.solvers.stopping import DEFAULT_GAP, StopReason, StopRules
+from hpcopt.solvers.table import describe
 
 __all__ = ["add_options", "run"]
 log = logging.getLogger(__name__)
@@ -49,7 +55,7 @@ def run(options: argparse.Namespace, team: Team) -> int:
     signals.listen(has_checkpoint=bool(options.checkpoint))
     problem, settings, rules = interpret(options)
     path = options.model or _default_model_name(options.data)
-    outputs = [path, options.json, options.trace, options.checkpoint]
+    outputs = [path, options.json, options.trace, options.checkpoint, options.plot]
     check_paths(comm, [options.data, options.test], outputs)
     with comm.together():
         init = load_model(options.init) if options.init else None
@@ -63,30 +69,47 @@ def run(options: argparse.Namespace, team: Team) -> int:
     data, test = _load(options, problem, init, team)
     load_seconds, shape = clock() - start, data.shape
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
-    labelling = Labelling.of(problem, data, comm)
+    labelling = Labelling.of(problem, data)
     if not is_hdf5_name(path):
         check_fits_liblinear(
             path, labelling.classes, shape.index_base, shape.features, bool(data.encoding)
         )
-    if test:
-        truths = known_truths(labelling.classes, test, comm)
-        warn_of_index_base(shape.index_base, test.shape, test.name)
+    score = _scorer(test, labelling, shape, team) if test else None
+    rules, choice, early = with_tolerance(rules, options, data, labelling.classes), None, None
+    if options.folds:
+        choice = search(options, data, team, labelling.classes, problem, settings, rules)
+        if not options.search:
+            return _end_validation(options, choice.report, team)
+        problem, init = choice.problem, choice.model
+        labelling = Labelling.of(problem, data)
+    if options.early_stopping and score:
+        early = _early_stopping(options, problem, score)
 
     with signals.deferring_ctrl_c():
         with ExitStack() as stack:
             watch = Watch(_monitors(options, rules, stack) if comm.is_root else [], signals)
             fit = fit_linear(
-                data, team, problem, labelling, settings, rules, watch, init, checkpoint
+                data,
+                team,
+                problem,
+                labelling,
+                settings,
+                rules,
+                watch,
+                init,
+                checkpoint,
+                early,
+                options.standard_errors,
             )
         with comm.together():
             kept = _save(fit, path) if comm.is_root else ""
 
     report = _report(fit, shape, team, load_seconds)
-    if test and fit.reason not in _EXIT_CODES:
-        scores = team.threads.map(fit.model.scores, test.blocks)
-        report["test"] = evaluate(fit.model, scores, truths, comm)
+    report["cross_validation"] = choice and choice.report
+    if score and fit.reason not in _EXIT_CODES:
+        report["test"] = score(fit.model)
     report["peak_rss_bytes"] = max(comm.gather(summary.peak_rss_bytes()))
-    if not fit.reason.converged:
+    if not fit.reason.converged and fit.reason is not StopReason.HELD_OUT:
         log.warning(summary.ending(fit.reason, fit.progress.gap_bound))
     with comm.together():
         if comm.is_root:
@@ -94,6 +117,36 @@ def run(options: argparse.Namespace, team: Team) -> int:
                 summary.write_json(options.json, report)
             _print(report, fit, kept, options.quiet)
     return _EXIT_CODES.get(fit.reason, 0)
+
+
+def _scorer(
+    test: Dataset, labelling: Labelling, shape: Shape, team: Team
+) -> Callable[[LinearModel], Metrics]:
+    truths = known_truths(labelling.classes, test, team.comm)
+    warn_of_index_base(shape.index_base, test.shape, test.name)
+    return lambda model: evaluate(
+        model, team.threads.map(model.scores, test.blocks), truths, team.comm
+    )
+
+
+def _early_stopping(
+    options: argparse.Namespace, problem: Problem, score: Callable[[LinearModel], Metrics]
+) -> EarlyStopping:
+    usual = "accuracy" if problem.label_rule is LabelRule.REQUIRED else "rmse"
+    metric = options.metric or ("log_loss" if problem.loss == "logistic" else usual)
+    source = options.test or options.data
+    return EarlyStopping(
+        lambda model: error_of(score(model), metric, source), options.early_stopping
+    )
+
+
+def _end_validation(options: argparse.Namespace, report: dict[str, Any], team: Team) -> int:
+    if options.model:
+        log.warning("-v alone fits no model. With --search, the best one is written.")
+    with team.comm.together():
+        if team.comm.is_root and options.json:
+            summary.write_json(options.json, {"cross_validation": report})
+    return 0
 
 
 def _save(fit: Fit, path: str) -> str:
@@ -123,7 +176,7 @@ def _load(
         reader.like(options.init, init.encoding)
     data = reader.load(options.data)
     if options.holdout:
-        return data.hold_out(options.holdout, options.seed, team.comm)
+        return data.hold_out(options.holdout, options.seed)
     return data, reader.like(data.name, data.encoding).load(options.test) if options.test else None
 
 
@@ -154,6 +207,9 @@ def _report(fit: Fit, shape: Shape, team: Team, load_seconds: float) -> dict[str
         "threads": team.threads.count,
         "load_seconds": load_seconds,
         "compile_seconds": compile_seconds(),
+        "weights": None
+        if fit.model.standard_errors is None
+        else weights.listed(fit.model, by_size=False),
         "test": None,
     }
 
@@ -174,5 +230,9 @@ def _print(report: dict[str, Any], fit: Fit, path: str, quiet: bool) -> None:
     rows = {} if quiet else rows
     if report["test"]:
         rows["held out"] = summary.describe_metrics(report["test"])
+    if fit.model.standard_errors is not None and not quiet:
+        rows["weights"] = "\n".join(
+            map(weights.as_line, weights.listed(fit.model, 50, by_size=False))
+        )
     if rows:
         summary.print_table(rows)

@@ -6,12 +6,16 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
+from hpcopt.cli.liblinear_options import add_liblinear_options, translate
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
+from hpcopt.cli.problem_options import add_problem_options, problem_of
 from hpcopt.cli.read_options import DATA_HELP, add_read_options
+from hpcopt.cli.search import add_search_options, check_search_options
 from hpcopt.errors import InputError
 from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL
+from hpcopt.fitting.pairing import check_pairing
 from hpcopt.fitting.problem import Problem
-from hpcopt.objectives.losses import LOSSES
+from hpcopt.fitting.standard_errors import check_has_likelihood
 from hpcopt.solvers import admm
 from hpcopt.solvers.fadl import APPROXIMATIONS
 from hpcopt.solvers.settings import Settings
@@ -29,25 +33,7 @@ def add_options(parser: Parser) -> None:
         help="HDF5 if it ends in .h5, else LIBLINEAR text (default: DATA's name plus .model.h5)",
     )
 
-    group = parser.add_argument_group("problem")
-    group.add_argument(
-        "--loss",
-        choices=LOSSES,
-        default="logistic",
-        help="; ".join(f"{name}: {loss.formula}" for name, loss in LOSSES.items()),
-    )
-    strength = group.add_mutually_exclusive_group()
-    strength.add_argument(
-        "-c", type=positive, default=1.0, help="minimise |w|^2/2 + C * summed loss (default: 1)"
-    )
-    strength.add_argument(
-        "--lambda",
-        dest="lambda_",
-        type=not_negative,
-        metavar="L",
-        help="minimise L * |w|^2/2 + mean loss instead",
-    )
-
+    add_problem_options(parser)
     add_read_options(parser)
 
     add = parser.add_argument_group("solver").add_argument
@@ -91,6 +77,9 @@ def add_options(parser: Parser) -> None:
     add("--max-iter", type=count, metavar="N", help=f"default: {DEFAULT_MAX_ITER}, and 100 for sgd")
     add("--max-time", type=not_negative, metavar="SECONDS", help="for the solve")
 
+    add_search_options(parser)
+    add_liblinear_options(parser)
+
     add = parser.add_argument_group("long runs").add_argument
     add("--checkpoint", metavar="FILE", help="save the solver's state there; resume if it exists")
     add(
@@ -110,6 +99,7 @@ def add_options(parser: Parser) -> None:
         metavar="SHARE",
         help="keep this random share of DATA out of the fit, and report metrics on it",
     )
+    group.add_argument("--standard-errors", action="store_true", help="of a narrow model's weights")
     group.add_argument("--json", metavar="FILE", help="write the summary as one JSON object")
     group.add_argument("--trace", metavar="FILE", help="write one JSON line for each iteration")
 
@@ -157,11 +147,21 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
         raise InputError("--checkpoint-every needs --checkpoint FILE.")
     if options.lambda_ == 0 and options.gap is not None:
         raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
-    if options.lambda_ == 0 and options.solver in SOLVERS and SOLVERS[options.solver].needs_penalty:
-        raise InputError(f"--solver {options.solver} needs a penalty, and --lambda is 0.")
+    translate(options)
+    problem, settings = problem_of(options), Settings(**given)
+    if problem.has_kinks and "line_search" in given:
+        raise InputError(
+            "with an L1 penalty or bounds the search backtracks: leave out its options."
+        )
+    if problem.loss == "hinge" and options.tol is not None:
+        raise InputError("--tol needs a gradient, and the plain hinge has none. Use --gap.")
+    check_pairing(problem, settings)
+    check_search_options(options, problem)
+    if options.standard_errors:
+        check_has_likelihood(problem)
     return (
-        Problem(options.loss, options.c, options.lambda_),
-        Settings(**given),
+        problem,
+        settings,
         StopRules(options.gap, options.tol, options.max_iter, options.max_time),
     )
 

@@ -12,7 +12,11 @@ from hpcopt.parallel.threads import Threads
 
 
 def matrix_blocks(
-    matrix: Any, labels: np.ndarray | None, first_id: int, threads: Threads | None = None
+    matrix: Any,
+    labels: np.ndarray | None,
+    first_id: int,
+    threads: Threads | None = None,
+    weights: np.ndarray | None = None,
 ) -> list[Rows]:
     """`matrix` is an array or a SciPy sparse matrix whose first column is feature `first_id`."""
     is_sparse = hasattr(matrix, "tocsr")
@@ -25,10 +29,11 @@ def matrix_blocks(
 
     def block(span: tuple[int, int]) -> Rows:
         rows = slice(*span)
+        known = ids, all_labels[rows], None if weights is None else weights[rows]
         try:
             if is_sparse:
-                return Rows.of(_sparse_rows(matrix, *span, first_id), ids, all_labels[rows])
-            return Rows.of(check_dense(matrix[rows], first_id), ids, all_labels[rows])
+                return Rows.of(_sparse_rows(matrix, *span, first_id), *known)
+            return Rows.of(check_dense(matrix[rows], first_id), *known)
         except BadRow as bad:
             raise InputError(f"X[{rows.start + bad.row}]: {bad}") from None
 

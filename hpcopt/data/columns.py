@@ -11,7 +11,7 @@ import numpy as np
 from hpcopt.data.rows import Rows, Sparse
 from hpcopt.kernels import packing
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import Team, Threads
+from hpcopt.parallel.threads import Threads
 
 # Up to this width an Allreduce of a whole vector is the cheapest round. Beyond it, sharding also
 # gives many ranks back their 16-bit indices.
@@ -34,6 +34,21 @@ class Columns:
     ids: np.ndarray
     width: int  # in use on any rank
     routes: Routes | None = None
+
+    def repeated(self, depth: int) -> Columns:
+        """With `depth` neighbouring columns for each, numbered id * depth + output."""
+        if depth == 1:
+            return self
+
+        def each(places: np.ndarray) -> np.ndarray:
+            return (places.astype(np.uint64)[:, None] * np.uint64(depth) + outputs).ravel()
+
+        outputs = np.arange(depth, dtype=np.uint64)
+        routes = self.routes and Routes(
+            [slice(s.start * depth, s.stop * depth) for s in self.routes.segments],
+            [each(places) for places in self.routes.lent],
+        )
+        return Columns(each(self.ids), self.width * depth, routes)
 
 
 class ColumnIndex:
@@ -65,19 +80,17 @@ class ColumnIndex:
         return places
 
 
-def plan_columns(blocks: Sequence[Rows], team: Team, shard: bool = True) -> Columns:
+def plan_columns(ids: np.ndarray, comm: Communicator, shard: bool = True) -> Columns:
     """Narrow models are replicated. Wide ones are sharded, each column at a rank that touches it.
 
-    A rank then never stores, sends or computes on a column that it does not touch.
+    `ids` are those that this rank touches. It never stores, sends or computes on any others.
     """
-    comm = team.comm
-    ids = _ids_in_use(blocks, team.threads)
     if comm.size == 1:
         return Columns(ids, ids.size)
 
     # Each rank keeps the books for one range of ids, so that none needs to see them all.
     touched = comm.deal(np.split(ids, comm.cut_by_range(ids)))
-    in_range = _distinct(np.concatenate(touched))
+    in_range = distinct(np.concatenate(touched))
     width = int(comm.total(in_range.size)[0])
     if width <= NARROW or not shard:
         return Columns(comm.concatenate(in_range), width)
@@ -106,13 +119,13 @@ def _elect_owners(
     return [owners[theirs] for theirs in places]
 
 
-def _ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
+def ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
     spans = {block.ids for block in blocks if not isinstance(block.features, Sparse)}
     lists = [np.arange(span.start, span.stop, dtype=np.uint32) for span in spans]
     lists += [block.features.indices for block in blocks if isinstance(block.features, Sparse)]
     highest = max((block.ids.stop for block in blocks), default=0)
     if highest > _SMALL_TABLE + 4 * sum(indices.size for indices in lists):
-        return _distinct(np.concatenate(threads.map(_distinct, lists)))
+        return distinct(np.concatenate(threads.map(distinct, lists)))
 
     def mark(share: list[np.ndarray]) -> np.ndarray:
         seen = np.zeros(highest, bool)
@@ -124,6 +137,6 @@ def _ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
     return np.flatnonzero(np.logical_or.reduce(marks)).astype(np.uint32)
 
 
-def _distinct(ids: np.ndarray) -> np.ndarray:
+def distinct(ids: np.ndarray) -> np.ndarray:
     ordered = np.sort(ids)  # Many times faster than the hash table behind np.unique.
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

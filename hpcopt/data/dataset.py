@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
+from hpcopt.data.columns import ids_in_use, plan_columns
 from hpcopt.data.rows import Rows
 from hpcopt.data.shape import Shape
 from hpcopt.data.tables.encoding import Encoding
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Threads
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -20,6 +26,7 @@ class Dataset:
     blocks: list[Rows]
     starts: list[int]  # the number, in the whole, of each block's first row
     shape: Shape
+    comm: Communicator
     encoding: Encoding | None = None
 
     @staticmethod
@@ -35,7 +42,27 @@ class Dataset:
                     starts += np.cumsum([shape.rows, *map(len, turn)])[:-1].tolist()
                 shape += shapes[number]
         shape.require_rows(name)
-        return Dataset(name, [block for turn in turns for block in turn], starts, shape, encoding)
+        return Dataset(
+            name, [block for turn in turns for block in turn], starts, shape, comm, encoding
+        )
+
+    def gather(self, function: Callable[[list[Rows]], T]) -> list[T]:
+        """The small result of `function` on each share of the blocks."""
+        return self.comm.gather(function(self.blocks))
+
+    def sum(self, function: Callable[[list[Rows]], np.ndarray]) -> np.ndarray:
+        return self.comm.sum(function(self.blocks))
+
+    def ids_in_use(self) -> np.ndarray:
+        return plan_columns(ids_in_use(self.blocks, Threads()), self.comm, shard=False).ids
+
+    def changed(self, change: Callable[[Rows], Rows]) -> Dataset:
+        """Moves the blocks into a new data set, through a change that keeps their rows."""
+        return replace(self, blocks=[change(self.blocks.pop(0)) for _ in self.starts])
+
+    def copy(self) -> Dataset:
+        """One whose blocks can be consumed."""
+        return replace(self, blocks=[*self.blocks])
 
     def lots(self, seed: int) -> list[np.ndarray]:
         """A uniform random number for each row, the same however the rows are dealt."""
@@ -44,7 +71,7 @@ class Dataset:
             for start, block in zip(self.starts, self.blocks, strict=True)
         ]
 
-    def hold_out(self, share: float, seed: int, comm: Communicator) -> tuple[Dataset, Dataset]:
+    def hold_out(self, share: float, seed: int) -> tuple[Dataset, Dataset]:
         """Move the rows into two data sets, with about `share` of them in the second."""
         kept, held = [], []
         for lots in self.lots(seed):
@@ -52,6 +79,6 @@ class Dataset:
             kept.append(block.take(np.flatnonzero(lots >= share)))
             held.append(block.take(np.flatnonzero(lots < share)))
         return (
-            Dataset.of(f"{self.name}, less the held-out rows", [kept], comm, self.encoding),
-            Dataset.of(f"the held-out part of {self.name}", [held], comm, self.encoding),
+            Dataset.of(f"{self.name}, less the held-out rows", [kept], self.comm, self.encoding),
+            Dataset.of(f"the held-out part of {self.name}", [held], self.comm, self.encoding),
         )

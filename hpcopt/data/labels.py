@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.parallel.communicator import Communicator
 
 MAX_CLASSES = 100_000
 
@@ -32,13 +31,17 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
     return labels == "" if labels.dtype == object else np.isnan(labels)
 
 
-def find_classes(columns: Iterable[np.ndarray], comm: Communicator, source: str) -> list[Label]:
-    """The distinct labels over all ranks, sorted."""
+def labels_seen(columns: Iterable[np.ndarray]) -> set[Label]:
     seen: set[Label] = set()
     for labels in columns:
         if len(seen) <= MAX_CLASSES:
             seen.update((labels if labels.dtype == object else np.unique(labels)).tolist())
-    seen = seen.union(*comm.gather(seen))
+    return seen
+
+
+def find_classes(shares: Iterable[set[Label]], source: str) -> list[Label]:
+    """The distinct labels of all shares of the rows, sorted."""
+    seen: set[Label] = set().union(*shares)
     if len(seen) > MAX_CLASSES:
         raise InputError(
             f"{source}: more than {MAX_CLASSES:,} different labels, the limit for classes. "

@@ -28,6 +28,15 @@ class Matrix(Protocol):
     def add_gram(self, factors: Array, v: Array, out: Array) -> None:
         """out += X.T @ (factors * (X @ v))"""
 
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        """A matrix that is right in the marked columns and that precision, and may be faster."""
+
+
+def add_gram_in_two_steps(matrix: Matrix, factors: Array, v: Array, out: Array) -> None:
+    products = np.empty_like(factors)
+    matrix.times(v, products)
+    matrix.add_transposed(products * factors, out)
+
 
 class Values:
     """Sparse values, offered in both precisions for the memory of one.
@@ -77,6 +86,18 @@ class CsrMatrix:
     def add_gram(self, factors: Array, v: Array, out: Array) -> None:
         sparse.add_gram(*self.pattern, self.values.like(v), factors, v, out)
 
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        (offsets, indices), values = self.pattern, self.values.like(np.empty(0, dtype))
+        kept: tuple[Array, ...] = (
+            np.zeros_like(offsets),
+            np.empty_like(indices),
+            np.empty(indices.size, dtype),
+        )
+        packing.keep_columns(offsets, indices, values, columns, *kept)
+        size = kept[0][-1]
+        features = Sparse(kept[0], kept[1][:size], None if values is None else kept[2][:size])
+        return CsrMatrix(features, self.width, split=False)
+
     def take(self, rows: Array, dtype: type) -> Array:
         """The chosen rows as a dense array."""
         out: Array = np.zeros((rows.size, self.width), dtype)
@@ -105,36 +126,43 @@ class TiledMatrix:
         tiles.add_transposed(*self.pattern, self.values.squares_like(out), factors, out)
 
     def add_gram(self, factors: Array, v: Array, out: Array) -> None:
-        products = np.empty_like(factors)
-        self.times(v, products)
-        self.add_transposed(products * factors, out)
+        add_gram_in_two_steps(self, factors, v, out)
+
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        return self
 
 
 class DenseMatrix:
-    """Keeps a float32 copy beside the doubles, which are often the caller's own array."""
+    """Keeps a float32 copy beside the doubles, which are often the caller's own array.
+
+    The vectors may have more columns than the array, which are zero in it.
+    """
 
     def __init__(self, array: Array, rounded: Array | None) -> None:
         """`rounded` is the room for that copy, if one is wanted."""
-        self.rows, self.exact = len(array), array
+        (self.rows, self.width), self.exact = array.shape, array
         self.rounded = array if rounded is None else rounded
         if rounded is not None:
             rounded[...] = array
 
-    def _like(self, vector: Array) -> Array:
+    def like(self, vector: Array) -> Array:
         stored = self.rounded if vector.dtype == np.float32 else self.exact
         return stored.astype(vector.dtype, copy=False)
 
     def times(self, v: Array, out: Array) -> None:
-        dense.times(self._like(v), v, out)
+        dense.times(self.like(v), v[: self.width], out)
 
     def add_transposed(self, factors: Array, out: Array) -> None:
-        dense.add_transposed(self._like(out), factors, out)
+        dense.add_transposed(self.like(out), factors, out[: self.width])
 
     def add_squares(self, factors: Array, out: Array) -> None:
-        dense.add_squares(self._like(out), factors, out)
+        dense.add_squares(self.like(out), factors, out[: self.width])
 
     def add_gram(self, factors: Array, v: Array, out: Array) -> None:
-        dense.add_gram(self._like(v), factors, v, out)
+        dense.add_gram(self.like(v), factors, v[: self.width], out[: self.width])
+
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        return self
 
     def take(self, rows: Array, dtype: type) -> Array:
         return (self.rounded if dtype is np.float32 else self.exact)[rows].astype(dtype, copy=False)

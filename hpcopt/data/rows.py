@@ -103,6 +103,15 @@ class Sparse:
             offsets, taken(self.indices), None if self.values is None else taken(self.values)
         )
 
+    def with_constant(self, column: int, value: float) -> Sparse:
+        """With one more entry at the end of every row."""
+        ends = self.offsets[1:].astype(np.intp)
+        return Sparse(
+            self.offsets + np.arange(self.offsets.size, dtype=np.uint64),
+            np.insert(self.indices.astype(np.uint32), ends, column),
+            np.insert(self.all_values(), ends, value),
+        )
+
     def all_values(self) -> np.ndarray:
         return np.ones(self.indices.size) if self.values is None else self.values
 
@@ -112,6 +121,7 @@ class Rows:
     features: Sparse | np.ndarray  # A dense array's columns are `ids`.
     ids: range  # From the lowest feature id to the highest, explicit zeros included.
     nonzeros: int
+    # Either may have columns: one for each target of a regression, or for each fold.
     labels: np.ndarray  # float64 with NaN for "none", or str objects if any label is a word.
     weights: np.ndarray | None = None
 
@@ -139,13 +149,11 @@ class Rows:
         labels = np.concatenate([as_words(p.labels) if has_words else p.labels for p in parts])
         weights = None
         if any(part.weights is not None for part in parts):
-            weights = np.concatenate(
-                [np.ones(len(p)) if p.weights is None else p.weights for p in parts]
-            )
+            weights = np.concatenate([part.all_weights() for part in parts])
         return Rows.of(features, ids, labels, weights)
 
     def __len__(self) -> int:
-        return self.labels.size
+        return len(self.labels)
 
     def __getitem__(self, rows: slice) -> Rows:
         weights = None if self.weights is None else self.weights[rows]
@@ -156,6 +164,9 @@ class Rows:
         features = old.take(rows) if isinstance(old, Sparse) else old[rows]
         weights = None if self.weights is None else self.weights[rows]
         return Rows.of(features, self.ids, self.labels[rows], weights)
+
+    def all_weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weights is None else self.weights
 
     def work(self) -> np.ndarray:
         """The cost of a pass up to each row, in entries."""

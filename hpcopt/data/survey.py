@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcopt.data.columns import ColumnIndex, plan_columns
+from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import MAX_CLASSES, as_words, is_missing
 from hpcopt.parallel.threads import Team
@@ -38,7 +38,7 @@ class LabelSurvey:
 
 
 def survey_columns(data: Dataset, team: Team) -> ColumnSurvey:
-    ids = plan_columns(data.blocks, team, shard=False).ids
+    ids = data.ids_in_use()
     index, counts = ColumnIndex(ids), np.zeros(ids.size)
     extremes = np.full((2, ids.size), -np.inf)  # the highest value, and the highest negated value
     for block in data.blocks:

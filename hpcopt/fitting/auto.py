@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcopt.data.shape import Shape
+from hpcopt.fitting.problem import Problem
 from hpcopt.kernels.jit import clock
 from hpcopt.objectives import linear_tasks as tasks
 from hpcopt.objectives.linear import FACTORED_WIDTH, LinearObjective
@@ -21,15 +22,22 @@ _FADL_FROM_RATIO = 40.0
 _LOCAL_STEPS = 10, 30
 
 
-def before_packing(settings: Settings, shape: Shape) -> Settings:
-    """Fill in what depends on the solver's name and the data's size alone."""
+def before_packing(settings: Settings, problem: Problem, shape: Shape, depth: int) -> Settings:
+    """Fill in what depends on the problem and the data's size alone."""
+    if settings.solver == "auto" and problem.has_kinks:
+        settings = replace(settings, solver="newton")
+    elif settings.solver == "auto" and problem.loss == "hinge":
+        settings = replace(settings, solver="multipliers")
     solver = settings.solver
     if solver == "tera":
         settings = replace(settings, preconditioner="none", warm_start=settings.warm_start or "sgd")
     # `--preconditioner none` asks for the methods as published, so it keeps float64 too.
     capable = (solver == "auto" or SOLVERS[solver].float32) and settings.preconditioner != "none"
     search = "pels" if settings.line_search == "auto" else settings.line_search
-    return replace(settings, line_search=search, float32=capable and shape.nonzeros >= _LARGE)
+    search = "backtracking" if problem.has_kinks else search
+    return replace(
+        settings, line_search=search, float32=capable and shape.nonzeros * depth >= _LARGE
+    )
 
 
 def goes_by_row(settings: Settings) -> bool:
@@ -40,9 +48,9 @@ def goes_by_row(settings: Settings) -> bool:
 def choose(settings: Settings, objective: LinearObjective) -> tuple[Settings, str]:
     """Settings with a solver in place of `auto`, and the reason for it."""
     space = objective.space
-    if objective.shape.nonzeros < _LARGE:
+    if objective.shape.nonzeros * space.depth < _LARGE:
         reason = "the data is small" + " and its Hessian can be factored" * (
-            space.width <= FACTORED_WIDTH
+            space.width <= FACTORED_WIDTH * space.depth
         )
         return replace(settings, solver="newton"), reason
     fewest_passes = replace(settings, solver="mixed-lbfgs")

@@ -14,7 +14,7 @@ import numpy as np
 from hpcopt.data import hdf5
 from hpcopt.errors import InputError
 from hpcopt.fitting.state_files import flatten, unflatten
-from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.protocols import Objective
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.solvers.driver import Snapshot
 from hpcopt.solvers.settings import Settings
@@ -55,7 +55,7 @@ class Checkpoint:
                 settings = replace(settings, **json.loads(file.attrs["settings"]))
         return settings
 
-    def attach(self, objective: LinearObjective, settings: Settings) -> Snapshot | None:
+    def attach(self, objective: Objective, settings: Settings) -> Snapshot | None:
         """Get ready to save this objective's solve, and return what there is to resume."""
         self.objective, self.settings = objective, settings
         if not self.exists:

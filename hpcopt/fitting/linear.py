@@ -3,40 +3,66 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.dataset import Dataset
-from hpcopt.data.partition import Packed, pack
-from hpcopt.data.shape import Shape
 from hpcopt.errors import InputError
-from hpcopt.fitting import auto
 from hpcopt.fitting.checkpoint import Checkpoint
-from hpcopt.fitting.problem import Labelling, Problem
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.problem import Problem
+from hpcopt.fitting.setup import Setup
+from hpcopt.fitting.standard_errors import require_standard_errors, with_standard_errors
 from hpcopt.kernels.jit import clock
 from hpcopt.models.linear import LinearModel
-from hpcopt.objectives.linear import LinearObjective
-from hpcopt.objectives.losses import LOSSES
-from hpcopt.objectives.partitions import Partitions
-from hpcopt.objectives.space import Holding, space_for
+from hpcopt.objectives.protocols import Objective, Point
 from hpcopt.parallel.communicator import Counters
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.driver import Driver, Progress, Watch
+from hpcopt.solvers.driver import Driver, Outcome, Progress, Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
-from hpcopt.solvers.table import SOLVERS
 
 log = logging.getLogger(__name__)
 
 
 class Fit(NamedTuple):
-    model: LinearModel
+    model: Any
     progress: Progress
     reason: StopReason
     settings: Settings  # with `auto` resolved
+
+
+class EarlyStopping:
+    """Keeps the point whose model has the least error, and gives up after `patience` worse ones."""
+
+    def __init__(self, error: Callable[[Any], float], patience: int) -> None:
+        self.error, self.patience = error, patience
+        self.least, self.waited = np.inf, 0
+        self.best: tuple[Point, Progress] | None = None
+
+    def watching(self, watch: Watch, model_at: Callable[[Point], Any]) -> Watch:
+        def monitor(progress: Progress, point: Point) -> None:
+            self.waited += 1
+            if (error := self.error(model_at(point))) < self.least:
+                self.least, self.waited, self.best = error, 0, (point, progress)
+
+        def interruption() -> StopReason | None:
+            asked = watch.interruption() if watch.interruption else None
+            return asked or (StopReason.HELD_OUT if self.waited >= self.patience else None)
+
+        return replace(watch, monitors=[*watch.monitors, monitor], interruption=interruption)
+
+    def choose(self, last: Outcome) -> Outcome:
+        if self.best is None or self.best[0] is last.point:
+            return last
+        point, then = self.best
+        log.info("the held-out rows were predicted best at iteration %d", then.iteration)
+        state = {name: getattr(then, name) for name in ("objective", "gradient_norm", "gap_bound")}
+        reason = StopReason.HELD_OUT if last.reason.converged else last.reason
+        return Outcome(point, replace(last.progress, **state), reason)
 
 
 def fit_linear(
@@ -49,6 +75,8 @@ def fit_linear(
     watch: Watch = Watch(),  # noqa: B008
     init: LinearModel | None = None,
     checkpoint: Checkpoint | None = None,
+    early: EarlyStopping | None = None,
+    standard_errors: bool = False,
 ) -> Fit:
     """Consumes the data's blocks. The clock and the counters start here, before any packing."""
     start, shape = clock(), data.shape
@@ -56,73 +84,41 @@ def fit_linear(
         size = {"rows": shape.rows, "features": shape.features, "nonzeros": shape.nonzeros}
         checkpoint.require(size | {"labels": labelling.classes})
     team.comm.counters = Counters()
-    settings, reason, snapshot = auto.before_packing(settings, shape), "", None
-    if checkpoint:
-        settings = checkpoint.earlier_choices(settings)
-    packed = pack_for(settings, data, team, labelling)
-    objective = objective_for(settings, packed, team, problem, shape)
-    if settings.solver == "auto":
-        settings, reason = auto.choose(settings, objective)
-        passes, objective = objective.passes, objective_for(settings, packed, team, problem, shape)
-        objective.passes = passes
-    space = objective.space
-    log.info("solver: %s%s", describe(settings), f", chosen because {reason}" * bool(reason))
-    if SOLVERS[settings.solver].works_locally and not objective.partitions.look_alike():
-        log.warning(
-            f"the partitions' labels differ more than chance explains, which slows "
-            f"{settings.solver}. If the rows are sorted, mix them with: hpcopt convert --shuffle"
-        )
-    if checkpoint:
-        snapshot, watch = checkpoint.attach(objective, settings), replace(watch, keeper=checkpoint)
-
+    if early and settings.solver == "auto" and problem.loss != "hinge":
+        settings = replace(settings, solver="lbfgs")  # Its short steps give more to choose from.
+    setup = Setup(data, team, problem, labelling, settings, checkpoint)
+    objective, settings = setup.objective(), setup.settings
+    setup.announce()
+    if standard_errors:
+        require_standard_errors(setup)
+    if early:
+        watch = early.watching(watch, lambda point: setup.models(point.w)[0])
+    first = setup.weights_of(init) if init else None
     driver = Driver(objective, settings, rules, lambda: clock() - start)
-    try:
-        if snapshot:
-            point, progress, stop = driver.resume(snapshot, watch)
-        elif init:
-            sign = -1 if labelling.classes and init.labels == labelling.classes[::-1] else 1
-            w = sign * np.append(init.weights[0], 0.0)[ColumnIndex(init.ids).find(space.ids)]
-            cold_norm = space.norm(objective.at(space.zeros()).gradient)
-            point, progress, stop = driver.start(w, watch, cold_norm)
-        else:
-            point, progress, stop = driver.start(space.zeros(), watch)
-    except InputError as error:
-        raise InputError(f"{data.name}: {error}") from None
-
+    outcome = solve(driver, first, watch, checkpoint, data.name)
+    point, progress, stop = early.choose(outcome) if early else outcome
     record = problem.as_settings() | asdict(settings) | asdict(rules)
     record |= {"objective": progress.objective, "gap_bound": progress.gap_bound}
-    model = LinearModel(
-        problem.loss,
-        space.whole(space.ids),
-        space.whole(point.w)[None],
-        np.zeros(1),
-        labelling.classes,
-        shape.index_base,
-        shape.features,
-        record,
-        data.encoding,
-    )
+    model = replace(setup.models(point.w)[0], settings=record)
+    if standard_errors and stop not in (StopReason.SIGNAL, StopReason.INTERRUPTED):
+        model = with_standard_errors(model, setup, point)
     return Fit(model, progress, stop, settings)
 
 
-def pack_for(settings: Settings, data: Dataset, team: Team, labelling: Labelling) -> Packed:
-    shard = _holding(settings) is not Holding.WHOLE
-    with np.errstate(over="ignore"):  # The solver notices values beyond float32, and does without.
-        return pack(data, team, labelling, settings.float32, auto.goes_by_row(settings), shard)
-
-
-def objective_for(
-    settings: Settings, packed: Packed, team: Team, problem: Problem, shape: Shape
-) -> LinearObjective:
-    space = space_for(team, packed.columns, _holding(settings))
-    partitions = Partitions(packed.partitions, packed.count, space)
-    return LinearObjective(partitions, LOSSES[problem.loss], problem.ridge, shape)
-
-
-def describe(settings: Settings) -> str:
-    search = {"pels": " with PELS", "wolfe": " with a Wolfe search"}[settings.line_search]
-    return settings.solver + search * ("line_search" in SOLVERS[settings.solver].options)
-
-
-def _holding(settings: Settings) -> Holding:
-    return Holding.OWNED if settings.solver == "auto" else SOLVERS[settings.solver].holding
+def solve(
+    driver: Driver, w: np.ndarray | None, watch: Watch, checkpoint: Checkpoint | None, source: str
+) -> Outcome:
+    """From the checkpoint if there is one, else from `w`, else from zero."""
+    objective: Objective = driver.objective
+    snapshot, space = None, objective.space
+    if checkpoint:
+        snapshot = checkpoint.attach(objective, driver.settings)
+        watch = replace(watch, keeper=checkpoint)
+    try:
+        if snapshot:
+            return driver.resume(snapshot, watch)
+        if w is None:
+            return driver.start(space.zeros(), watch)
+        return driver.start(w, watch, space.norm(objective.at(space.zeros()).gradient))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

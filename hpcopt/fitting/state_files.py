@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from hpcopt.data.hdf5 import Damaged
-from hpcopt.objectives.linear import LinearObjective
 from hpcopt.objectives.partitions import Memo, PerPartition
 from hpcopt.objectives.space import Space
 
@@ -23,7 +22,7 @@ Arrays = dict[str, np.ndarray]
 _HOMES = ("hpcopt.solvers.", "hpcopt.objectives.preconditioners", "hpcopt.objectives.span")
 
 
-def flatten(state: Any, objective: LinearObjective) -> tuple[Any, Arrays]:
+def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
     """Collective. Only the root gets the vectors."""
     arrays: Arrays = {}
     space = objective.space
@@ -57,7 +56,7 @@ def flatten(state: Any, objective: LinearObjective) -> tuple[Any, Arrays]:
     return describe(state), arrays
 
 
-def unflatten(tree: Any, arrays: Arrays, objective: LinearObjective) -> Any:
+def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
     space, classes = objective.space, _state_classes()
 
     def vector(name: str) -> np.ndarray:

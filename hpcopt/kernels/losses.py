@@ -93,7 +93,7 @@ def logistic_taylor(
 
 
 @kernel
-def hinge_derivatives(
+def squared_hinge_derivatives(
     margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
 ) -> float:
     total = 0.0
@@ -107,7 +107,7 @@ def hinge_derivatives(
 
 
 @kernel
-def hinge_taylor(
+def squared_hinge_taylor(
     margins: Array, changes: Array, step: float, targets: Array, costs: Array
 ) -> tuple[float, ...]:
     c0 = c1 = c2 = 0.0
@@ -120,27 +120,147 @@ def hinge_taylor(
     return c0, 2 * c1, c2, 0.0, 0.0, 0.0, 0.0
 
 
+@helper
+def _ramp(sharpness: float, margin: float, target: float) -> tuple[float, float, float]:
+    """A hinge at |target|, rounded off over 1 / sharpness: its value, slope and curvature."""
+    shortfall = abs(target) - np.sign(target) * margin
+    share = min(max(sharpness * shortfall, 0.0), 1.0)
+    curvature = sharpness if 0 < share < 1 else 0.0
+    return share * (shortfall - share / (2 * sharpness)), -np.sign(target) * share, curvature
+
+
+@kernel
+def ramp_derivatives(
+    sharpness: float, margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+) -> float:
+    total = 0.0
+    for i in range(margins.size):
+        loss, slope, curvature = _ramp(sharpness, margins[i], targets[i])
+        total += costs[i] * loss
+        slopes[i], curvatures[i] = costs[i] * slope, costs[i] * curvature
+    return total
+
+
+@kernel
+def ramp_taylor(
+    sharpness: float, margins: Array, changes: Array, step: float, targets: Array, costs: Array
+) -> tuple[float, ...]:
+    c0 = c1 = c2 = 0.0
+    for i in range(margins.size):
+        loss, slope, curvature = _ramp(sharpness, margins[i] + step * changes[i], targets[i])
+        c0 += costs[i] * loss
+        c1 += costs[i] * slope * changes[i]
+        c2 += costs[i] * curvature * changes[i] * changes[i]
+    return c0, c1, c2 / 2, 0.0, 0.0, 0.0, 0.0
+
+
 @kernel
 def squared_derivatives(
-    margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+    epsilon: float, margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
 ) -> float:
     total = 0.0
     for i in range(margins.size):
         error = margins[i] - targets[i]
-        total += costs[i] * error * error
-        slopes[i] = 2 * costs[i] * error
-        curvatures[i] = 2 * costs[i]
+        cost = 0.0 if abs(error) < epsilon else costs[i]
+        error -= epsilon if error > 0 else -epsilon
+        total += cost * error * error
+        slopes[i] = 2 * cost * error
+        curvatures[i] = 2 * cost
     return total
 
 
 @kernel
 def squared_taylor(
-    margins: Array, changes: Array, step: float, targets: Array, costs: Array
+    epsilon: float, margins: Array, changes: Array, step: float, targets: Array, costs: Array
 ) -> tuple[float, ...]:
     c0 = c1 = c2 = 0.0
     for i in range(margins.size):
         error = margins[i] + step * changes[i] - targets[i]
-        c0 += costs[i] * error * error
-        c1 += costs[i] * error * changes[i]
-        c2 += costs[i] * changes[i] * changes[i]
+        cost = 0.0 if abs(error) < epsilon else costs[i]
+        error -= epsilon if error > 0 else -epsilon
+        c0 += cost * error * error
+        c1 += cost * error * changes[i]
+        c2 += cost * changes[i] * changes[i]
     return c0, 2 * c1, c2, 0.0, 0.0, 0.0, 0.0
+
+
+@helper
+def _softmax(classes: int, margins: Array, targets: Array, costs: Array, shares: Array) -> float:
+    """The summed loss. A row has `classes` entries, and `shares` gets their probabilities."""
+    total, size = 0.0, np.uint64(classes)
+    for row in range(margins.size // classes):
+        first = top = np.uint64(row * classes)
+        for k in range(first, first + size):
+            top = np.uint64(k) if margins[k] > margins[top] else top
+        for k in range(first, first + size):
+            shares[k] = margins[top] - margins[k]
+            total += costs[k] * targets[k] * shares[k]
+        shares[top] = np.inf  # Left out of the sum, which keeps a tiny loss accurate.
+    for i in range(shares.size):
+        shares[i] = _exp_minus(shares[i]) if shares[i] < np.inf else -1.0
+    for row in range(margins.size // classes):
+        first, others = np.uint64(row * classes), 0.0
+        for k in range(first, first + size):
+            others += max(shares[k], 0.0)
+        total += costs[first] * math.log1p(others)
+        scale = 1 / (1 + others)
+        for k in range(first, first + size):
+            shares[k] = abs(shares[k]) * scale
+    return total
+
+
+@kernel
+def softmax_derivatives(
+    classes: int, margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
+) -> float:
+    """The targets are 1 for a row's class, else 0. The curvatures are the Hessian's diagonal."""
+    total, size = _softmax(classes, margins, targets, costs, slopes), np.uint64(classes)
+    for row in range(margins.size // classes):
+        first, wrong = np.uint64(row * classes), 0.0
+        for k in range(first, first + size):
+            wrong += (1 - targets[k]) * slopes[k]
+        for k in range(first, first + size):
+            curvatures[k] = costs[k] * slopes[k] * (wrong if targets[k] else 1 - slopes[k])
+            slopes[k] = costs[k] * (-wrong if targets[k] else slopes[k])
+    return total
+
+
+@kernel
+def softmax_taylor(
+    classes: int, margins: Array, changes: Array, step: float, targets: Array, costs: Array
+) -> tuple[float, ...]:
+    """The derivatives are the cumulants of a row's changes under its probabilities."""
+    moved, shares, size = np.empty(margins.size), np.empty(margins.size), np.uint64(classes)
+    for i in range(margins.size):
+        moved[i] = margins[i] + step * changes[i]
+    c0 = _softmax(classes, moved, targets, costs, shares)
+    c1 = c2 = c3 = c4 = c5 = c6 = 0.0
+    for row in range(margins.size // classes):
+        first = np.uint64(row * classes)
+        mean = m1 = m2 = m3 = m4 = m5 = m6 = 0.0
+        for k in range(first, first + size):
+            mean += shares[k] * changes[k]
+        for k in range(first, first + size):
+            u = changes[k] - mean
+            even = shares[k] * u * u
+            m1, m2, m3 = m1 - targets[k] * u, m2 + even, m3 + even * u
+            even *= u * u
+            m4, m5, m6 = m4 + even, m5 + even * u, m6 + even * u * u
+        cost = costs[first]
+        c1, c2, c3 = c1 + cost * m1, c2 + cost * m2, c3 + cost * m3
+        c4 += cost * (m4 - 3 * m2 * m2)
+        c5 += cost * (m5 - 10 * m3 * m2)
+        c6 += cost * (m6 - 15 * m4 * m2 - 10 * m3 * m3 + 30 * m2 * m2 * m2)
+    return c0, c1, c2 / 2, c3 / 6, c4 / 24, c5 / 120, c6 / 720
+
+
+@kernel
+def softmax_bend(classes: int, slopes: Array, targets: Array, costs: Array, changes: Array) -> None:
+    """Multiply each row's changes by its Hessian, in place."""
+    for row in range(costs.size // classes):
+        first, mean = np.uint64(row * classes), 0.0
+        for k in range(first, first + np.uint64(classes)):
+            mean += (slopes[k] + costs[k] * targets[k]) * changes[k]
+        mean = mean / costs[first] if costs[first] else 0.0
+        for k in range(first, first + np.uint64(classes)):
+            changes[k] = (slopes[k] + costs[k] * targets[k]) * (changes[k] - mean)

@@ -61,6 +61,22 @@ def take_rows(offsets: Array, rows: Array, entries: Array, out: Array) -> None:
 
 
 @kernel
+def keep_columns(
+    offsets: Array, columns: Array, values: Array | None, kept: Array,
+    new_offsets: Array, new_columns: Array, new_values: Array,
+) -> None:  # fmt: skip
+    """Copy the CSR entries whose columns are `kept`. The copies need room for all entries."""
+    place = np.uint64(0)
+    for row in range(offsets.size - 1):
+        for k in range(offsets[row], offsets[row + 1]):
+            new_columns[place] = columns[k]
+            if values is not None:
+                new_values[place] = values[k]
+            place += np.uint64(kept[columns[k]])
+        new_offsets[row + 1] = place
+
+
+@kernel
 def densify(offsets: Array, columns: Array, values: Array | None, rows: Array, out: Array) -> None:
     """Write the chosen CSR rows into `out`, which comes in as zeros."""
     for place in range(rows.size):

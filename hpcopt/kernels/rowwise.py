@@ -1,6 +1,7 @@
 """Methods that visit one CSR row at a time, and so must know the loss themselves.
 
-`kind` is the loss's number: 0 logistic, 1 squared hinge, 2 squared.
+With a `depth` of several outputs, each row of the data counts as that many rows, and each column as
+that many columns.
 """
 
 from __future__ import annotations
@@ -12,56 +13,66 @@ import numpy as np
 from hpcopt.kernels.jit import helper, kernel
 
 Array = np.ndarray
-Csr = tuple[Array, Array, Array]  # offsets, columns, values
-
-LOGISTIC, HINGE, SQUARED = range(3)
+Csr = tuple[Array, Array, Array, int]  # offsets, columns, values, depth
+Kind = tuple[int, float]  # the loss's number, and the errors that the squared loss ignores
+LOGISTIC, SQUARED_HINGE, SQUARED, HINGE = range(4)
 
 
 @helper
-def _slope(kind: int, margin: float, target: float) -> float:
-    if kind == LOGISTIC:
+def _beyond(error: float, epsilon: float) -> float:
+    return error - min(max(error, -epsilon), epsilon)
+
+
+@helper
+def _slope(kind: Kind, margin: float, target: float) -> float:
+    if kind[0] == LOGISTIC:
         return -target / (1 + math.exp(min(target * margin, 700.0)))
-    if kind == HINGE:
+    if kind[0] == SQUARED_HINGE:
         return -2 * target * max(0.0, 1 - target * margin)
-    return 2 * (margin - target)
+    return 2 * _beyond(margin - target, kind[1])
+
+
+@helper
+def _entries(x: Csr, row: int) -> range:
+    return range(x[0][row // x[3]], x[0][row // x[3] + 1])
 
 
 @helper
 def _dot(x: Csr, row: int, v: Array) -> float:
-    offsets, columns, values = x
-    total = 0.0
-    for k in range(offsets[row], offsets[row + 1]):
-        total += values[k] * v[columns[k]]
+    _, columns, values, depth = x
+    total, output = 0.0, np.uint64(row % depth)
+    for k in _entries(x, row):
+        total += values[k] * v[columns[k] * np.uint64(depth) + output]
     return total
 
 
 @helper
 def _add(x: Csr, row: int, factor: float, v: Array) -> None:
-    offsets, columns, values = x
-    for k in range(offsets[row], offsets[row + 1]):
-        v[columns[k]] += factor * values[k]
+    _, columns, values, depth = x
+    output = np.uint64(row % depth)
+    for k in _entries(x, row):
+        v[columns[k] * np.uint64(depth) + output] += factor * values[k]
 
 
 @kernel
 def square_norms(x: Csr, out: Array) -> None:
-    offsets, _, values = x
     for row in range(out.size):
         out[row] = 0
-        for k in range(offsets[row], offsets[row + 1]):
-            out[row] += values[k] * values[k]
+        for k in _entries(x, row):
+            out[row] += x[2][k] * x[2][k]
 
 
 @kernel
 def adagrad(
-    x: Csr, kind: int, targets: Array, costs: Array, order: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, order: Array,
     rate: float, shrink: Array, w: Array, squares: Array,
 ) -> None:  # fmt: skip
     """SGD with a rate for each column. `shrink` is the penalty's share for one of its entries."""
-    offsets, columns, values = x
+    _, columns, values, depth = x
     for row in order:
         slope = costs[row] * _slope(kind, _dot(x, row, w), targets[row])
-        for k in range(offsets[row], offsets[row + 1]):
-            j = columns[k]
+        for k in _entries(x, row):
+            j = np.int64(columns[k]) * depth + row % depth
             gradient = slope * values[k] + shrink[j] * w[j]
             squares[j] += gradient * gradient
             w[j] -= rate * gradient / math.sqrt(squares[j] + 1e-300)
@@ -69,10 +80,13 @@ def adagrad(
 
 @kernel
 def minibatches(
-    x: Csr, kind: int, targets: Array, costs: Array, order: Array,
-    batch: int, rate: float, ridge: float, weight: float, w: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, order: Array,
+    batch: int, rate: float, ridge: float, free: Array, weight: float, w: Array,
 ) -> None:  # fmt: skip
-    """Steps on ridge / 2 * |w|^2 + weight * a batch's mean loss. Shrinking is kept as a scale."""
+    """Steps on ridge / 2 * |w|^2 + weight * a batch's mean loss. Shrinking is kept as a scale.
+
+    The weights at the places `free` are not penalised.
+    """
     slopes, scale = np.empty(batch), 1.0
     for start in range(0, order.size, batch):
         rows = order[start : start + batch]
@@ -83,6 +97,8 @@ def minibatches(
             _add(
                 x, row, -rate * weight * slopes[place] / (rows.size * scale * (1 + rate * ridge)), w
             )
+        for place in free:
+            w[place] *= 1 + rate * ridge
         if scale < 1e-100:
             w *= scale
             scale = 1.0
@@ -91,7 +107,7 @@ def minibatches(
 
 @kernel
 def svrg(
-    x: Csr, kind: int, targets: Array, costs: Array, margins: Array, curvatures: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, margins: Array, curvatures: Array,
     order: Array, chances: Array, rate: float, ridge: float, gradient: Array, out: Array,
 ) -> None:  # fmt: skip
     """An epoch of SVRG from an anchor with these margins and this gradient; `out` gets the move.
@@ -116,11 +132,14 @@ def svrg(
 
 
 @helper
-def _dual_step(kind: int, free: float, stiffness: float, target: float, cost: float) -> float:
+def _dual_step(kind: Kind, free: float, stiffness: float, target: float, cost: float) -> float:
     """The b for which b = -cost * slope(free + stiffness * b): a row's best dual variable."""
-    if kind == SQUARED:
-        return 2 * cost * (target - free) / (1 + 2 * cost * stiffness)
-    if kind == HINGE:
+    if kind[0] == HINGE:
+        shortfall = max(0.0, 1 - target * free)
+        return target * (cost if shortfall >= cost * stiffness else shortfall / stiffness)
+    if kind[0] == SQUARED:
+        return 2 * cost * _beyond(target - free, kind[1]) / (1 + 2 * cost * stiffness)
+    if kind[0] == SQUARED_HINGE:
         return 2 * cost * target * max(0.0, 1 - target * free) / (1 + 2 * cost * stiffness)
     # In the signed margin m, the equation is convex below 0 and concave above. Newton's method
     # therefore closes in from one side when it starts between 0 and the root.
@@ -137,7 +156,7 @@ def _dual_step(kind: int, free: float, stiffness: float, target: float, cost: fl
 
 @kernel
 def dual_ascent(
-    x: Csr, kind: int, targets: Array, costs: Array, norms: Array, order: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, norms: Array, order: Array,
     gain: float, duals: Array, v: Array,
 ) -> None:  # fmt: skip
     """Coordinate ascent. `v` follows the duals: it moves by `gain` times X.T @ their change."""

@@ -43,6 +43,9 @@ def save_model(model: LinearModel, path: str | os.PathLike[str]) -> None:
         file.attrs["index_base"] = model.index_base
         file.attrs["features"] = model.features
         file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
+        file.attrs["softmax"] = int(model.is_softmax)
+        if model.standard_errors is not None:
+            hdf5.put(file, "standard_errors", model.standard_errors)
         if model.encoding:
             model.encoding.save(file)
         hdf5.put(file, "ids", model.ids)
@@ -70,16 +73,22 @@ def load_model(path: str | os.PathLike[str]) -> LinearModel:
         ids = hdf5.dataset(file, "ids", "iu", [None])[:].astype(np.int64)
         if (np.diff(ids, prepend=base - 1, append=base + features) <= 0).any():
             raise hdf5.Damaged("'ids' is out of order or out of range.")
-        weights = hdf5.dataset(file, "weights", "f", [1, ids.size])[:].astype(np.float64)
-        intercepts = hdf5.dataset(file, "intercepts", "f", [1])[:].astype(np.float64)
+        weights = hdf5.dataset(file, "weights", "f", [None, ids.size])[:].astype(np.float64)
+        intercepts = hdf5.dataset(file, "intercepts", "f", [len(weights)])[:].astype(np.float64)
         if not (np.isfinite(weights).all() and np.isfinite(intercepts).all()):
             raise hdf5.Damaged("a weight is not finite.")
         labels: list[Label] | None = None
         if LOSSES[loss].classifies:
-            stored = hdf5.dataset(file, "labels", "fiuSO", [2])
+            stored = hdf5.dataset(file, "labels", "fiuSO", [max(2, len(weights))])
             words = stored.dtype.kind in "SO"
             labels = [hdf5.text(label) if words else float(label) for label in stored[:]]
+        if len(weights) == 0 or len(weights) == 2 == len(labels or []):
+            raise hdf5.Damaged(f"it has {len(weights)} rows of weights.")
+        errors, is_softmax = None, bool(file.attrs.get("softmax", 0))
+        if "standard_errors" in file:
+            errors = hdf5.dataset(file, "standard_errors", "f", [len(weights), None])[:]
+            if errors.shape[1] - ids.size not in (0, 1):
+                raise hdf5.Damaged("'standard_errors' does not fit the weights.")
         settings, encoding = dict(json.loads(file.attrs["settings"])), Encoding.load(file)
-    return LinearModel(
-        loss, ids.astype(np.uint32), weights, intercepts, labels, base, features, settings, encoding
-    )
+    known = labels, base, features, settings, encoding, is_softmax, errors
+    return LinearModel(loss, ids.astype(np.uint32), weights, intercepts, *known)

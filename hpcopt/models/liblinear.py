@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,19 +14,39 @@ from hpcopt.data.output import replacing
 from hpcopt.data.streams import TextStream
 from hpcopt.errors import InputError
 from hpcopt.models.linear import LinearModel
+from hpcopt.objectives.losses import LOSSES
+
+T = TypeVar("T")
 
 MAX_FEATURES = 200_000_000  # The format has a line for each, used or not.
 _LINES_AT_ONCE = 1 << 16
+log = logging.getLogger(__name__)
 
-_SOLVER_TYPES = {
-    "logistic": ["L2R_LR", "L2R_LR_DUAL", "L1R_LR"],
-    "squared-hinge": [
-        "L2R_L2LOSS_SVC",
-        "L2R_L2LOSS_SVC_DUAL",
-        "L1R_L2LOSS_SVC",
-        "L2R_L1LOSS_SVC_DUAL",
-    ],
-    "squared": ["L2R_L2LOSS_SVR", "L2R_L2LOSS_SVR_DUAL", "L2R_L1LOSS_SVR_DUAL"],
+
+class SolverType(NamedTuple):
+    name: str
+    loss: str
+    l1_ratio: float = 0.0
+    is_solved: bool = True  # If not, hpcopt only reads its models.
+
+    @property
+    def is_dual(self) -> bool:
+        return self.name.endswith("DUAL")
+
+
+SOLVER_TYPES = {
+    0: SolverType("L2R_LR", "logistic"),
+    2: SolverType("L2R_L2LOSS_SVC", "squared-hinge"),
+    1: SolverType("L2R_L2LOSS_SVC_DUAL", "squared-hinge"),
+    3: SolverType("L2R_L1LOSS_SVC_DUAL", "hinge"),
+    4: SolverType("MCSVM_CS", "hinge", is_solved=False),
+    5: SolverType("L1R_L2LOSS_SVC", "squared-hinge", 1.0),
+    6: SolverType("L1R_LR", "logistic", 1.0),
+    7: SolverType("L2R_LR_DUAL", "logistic"),
+    11: SolverType("L2R_L2LOSS_SVR", "squared-epsilon-insensitive"),
+    12: SolverType("L2R_L2LOSS_SVR_DUAL", "squared-epsilon-insensitive"),
+    13: SolverType("L2R_L1LOSS_SVR_DUAL", "squared-epsilon-insensitive", is_solved=False),
+    21: SolverType("ONECLASS_SVM", "", is_solved=False),
 }
 
 
@@ -50,19 +72,43 @@ def check_fits_liblinear(
 
 def write_liblinear(model: LinearModel, path: str | os.PathLike[str]) -> None:
     check_fits_liblinear(path, model.labels, model.index_base, model.features, bool(model.encoding))
-    weights, has_bias = model.coef_[0], bool(model.intercepts.any())
-    if has_bias:
-        weights = np.append(weights, model.intercepts)
-    header = [f"solver_type {_SOLVER_TYPES[model.loss][0]}", "nr_class 2"]
-    if model.labels:
-        # Positive first, so that a score of 0 predicts the same label on both sides.
-        header.append(f"label {spell(model.labels[1])} {spell(model.labels[0])}")
-    header += [f"nr_feature {model.features}", f"bias {1 if has_bias else -1}", "w", ""]
+    if model.labels is None and len(model.weights) > 1:
+        raise InputError(
+            f"{path}: LIBLINEAR's model format holds one target. Use a name that ends in .h5."
+        )
+    if model.is_softmax:
+        log.warning(
+            f"{path}: LIBLINEAR's format has no softmax. It keeps the predictions, but gives "
+            "one-vs-rest probabilities. A name that ends in .h5 keeps both."
+        )
+    weights, bias = (
+        model.coef_.T,
+        model.settings.get("bias") or (1 if model.intercepts.any() else -1),
+    )
+    if bias > 0:
+        weights = np.vstack([weights, model.intercepts / bias])
+    labels = in_liblinear_order(model.labels or [])
+    header = [f"solver_type {_solver_type(model)}", f"nr_class {max(2, len(labels))}"]
+    if labels:
+        header.append(f"label {' '.join(map(spell, labels))}")
+    header += [f"nr_feature {model.features}", f"bias {bias:.17g}", "w", ""]
+    line = "%.17g " * weights.shape[1] + "\n"
     with replacing(path) as file:
         file.write("\n".join(header).encode())
-        for start in range(0, weights.size, _LINES_AT_ONCE):
-            some = weights[start : start + _LINES_AT_ONCE].tolist()
-            file.write("".join(f"{weight:.17g} \n" for weight in some).encode())
+        for start in range(0, len(weights), _LINES_AT_ONCE):
+            some = weights[start : start + _LINES_AT_ONCE]
+            file.write((line * len(some) % tuple(some.ravel().tolist())).encode())
+
+
+def in_liblinear_order(items: Sequence[T]) -> list[T]:
+    """Of two classes the positive comes first, so that a score of 0 predicts the same label."""
+    return list(items[::-1] if len(items) == 2 else items)
+
+
+def _solver_type(model: LinearModel) -> str:
+    loss = model.loss if model.labels else SOLVER_TYPES[11].loss
+    fitting = [kind for kind in SOLVER_TYPES.values() if kind.loss == loss]
+    return max(fitting, key=lambda kind: kind.l1_ratio == model.settings.get("l1_ratio")).name
 
 
 def read_liblinear(path: str | os.PathLike[str]) -> LinearModel:
@@ -85,17 +131,21 @@ def _parse(words: list[bytes]) -> LinearModel:
     header = [word.decode("ascii", "replace") for word in words[:end]]
     after = {word: header[place + 1 :] for place, word in enumerate(header)}
     solver, features, bias = after["solver_type"][0], after["nr_feature"][0], after["bias"][0]
-    loss = next((name for name, types in _SOLVER_TYPES.items() if solver in types), None)
-    if loss is None or after["nr_class"][0] != "2":
-        raise ValueError(f"{solver} with {after['nr_class'][0]} classes is not supported")
-    width, has_bias = int(features), float(bias) >= 0
-    weights = np.array(words[end + 1 :]).astype(np.float64)
-    if width < 0 or weights.size != width + has_bias or not np.isfinite(weights).all():
-        raise ValueError(f"it is truncated or damaged, with {weights.size} of {width} weights")
-    intercepts = weights[width:] * float(bias) if has_bias else np.zeros(1)
+    loss = next((kind.loss for kind in SOLVER_TYPES.values() if kind.name == solver), "")
+    if not loss:
+        raise ValueError(f"the solver type {solver} is not supported")
+    classes, width, has_bias = int(after["nr_class"][0]), int(features), float(bias) >= 0
+    if classes < 2:
+        raise ValueError("it has only one class")
+    outputs = classes if classes > 2 or solver == "MCSVM_CS" else 1
+    numbers, expected = np.array(words[end + 1 :]).astype(np.float64), (width + has_bias) * outputs
+    if width < 0 or numbers.size != expected or not np.isfinite(numbers).all():
+        raise ValueError(f"it is truncated or damaged, with {numbers.size} of {expected} weights")
+    table = numbers.reshape(-1, outputs).T[: classes if classes > 2 else 1]
+    intercepts = table[:, width:].sum(axis=1) * abs(float(bias))
     labels: list[Label] | None = None
-    if loss != "squared":
-        labels = [float(after["label"][1]), float(after["label"][0])]
-    used = np.flatnonzero(weights[:width])
+    if LOSSES[loss].classifies:
+        labels = in_liblinear_order([float(after["label"][k]) for k in range(classes)])
+    used = np.flatnonzero(table[:, :width].any(axis=0))
     ids, settings = (used + 1).astype(np.uint32), {"solver_type": solver}
-    return LinearModel(loss, ids, weights[None, used], intercepts, labels, 1, width, settings)
+    return LinearModel(loss, ids, table[:, used], intercepts, labels, 1, width, settings)

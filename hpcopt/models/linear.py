@@ -15,7 +15,7 @@ from hpcopt.data.labels import Label
 from hpcopt.data.rows import Rows, Sparse
 from hpcopt.data.tables.encoding import Encoding
 from hpcopt.errors import InputError
-from hpcopt.kernels import sparse
+from hpcopt.kernels import lanes, sparse
 
 Array = np.ndarray
 
@@ -33,13 +33,15 @@ class LinearModel:
 
     loss: str
     ids: Array  # of the features in use, ascending
-    weights: Array  # (1, features in use)
+    weights: Array  # (outputs, features in use)
     intercepts: Array
-    labels: list[Label] | None  # A positive score predicts the last. None for regression.
+    labels: list[Label] | None  # Of two, a positive score predicts the last. None for regression.
     index_base: int
     features: int
     settings: dict[str, Any] = field(default_factory=dict)
     encoding: Encoding | None = None  # if it was trained on a table
+    is_softmax: bool = False  # If not, several classes are each scored against the rest.
+    standard_errors: Array | None = None  # like `weights`, with one more column for any intercept
 
     @property
     def coef_(self) -> Array:
@@ -57,9 +59,9 @@ class LinearModel:
         return None if self.labels is None else np.array(self.labels)
 
     def decision_function(self, X: Any) -> Array:  # noqa: N803
-        """The score of each row."""
+        """The score of each row; with more than two classes, one for each class."""
         blocks = matrix_blocks(X, None, self.index_base)
-        return np.concatenate([np.empty(0), *map(self.scores, blocks)])
+        return np.concatenate([self.no_scores(), *map(self.scores, blocks)])
 
     def predict(self, X: Any) -> Array:  # noqa: N803
         """The label, or for regression the value, of each row."""
@@ -68,10 +70,9 @@ class LinearModel:
 
     def predict_proba(self, X: Any) -> Array:  # noqa: N803
         """For a logistic model: one column of probabilities for each of `classes_`."""
-        if self.loss != "logistic":
+        if not self.has_probabilities:
             raise InputError(f"a model with the {self.loss} loss gives no probabilities.")
-        scores = self.decision_function(X)
-        return np.exp(-np.logaddexp(0, np.column_stack([scores, -scores])))
+        return np.exp(self.log_probabilities(self.decision_function(X)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write HDF5 if the name ends in .h5, and LIBLINEAR's text format otherwise."""
@@ -81,18 +82,37 @@ class LinearModel:
 
     def scores(self, block: Rows) -> Array:
         """Features that the model does not know count as zero."""
-        features = block.features
+        features, weights = block.features, self._padded
         if isinstance(features, Sparse):
-            scores, places = np.empty(len(block)), self._index.find(features.indices)
-            sparse.times(features.offsets, places, features.values, self._padded, scores)
+            scores, depth = np.zeros((len(block), weights.shape[1])), weights.shape[1]
+            matrix = features.offsets, self._index.find(features.indices), features.values
+            if depth == 1:
+                sparse.times(*matrix, weights.ravel(), scores.ravel())
+            else:
+                lanes.in_groups(lanes.times, matrix, depth, weights.ravel(), scores.ravel())
         else:
             ids = np.arange(block.ids.start, block.ids.stop, dtype=np.uint32)
-            scores = features @ self._padded[self._index.find(ids)]
-        return scores + self.intercepts[0]
+            scores = features @ weights[self._index.find(ids)]
+        scores += self.intercepts
+        return scores[:, 0] if len(self.weights) == 1 else scores
+
+    def no_scores(self) -> Array:
+        return np.empty(0 if len(self.weights) == 1 else (0, len(self.weights)))
 
     def choices(self, scores: Array) -> Array:
         """The predicted places in `labels`."""
-        return (scores > 0).astype(np.intp)
+        return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.loss == "logistic"
+
+    def log_probabilities(self, scores: Array) -> Array:
+        if scores.ndim == 1:
+            return -np.logaddexp(0, np.column_stack([scores, -scores]))
+        logs = scores if self.is_softmax else -np.logaddexp(0, -scores)
+        logs = logs - logs.max(axis=1, keepdims=True)
+        return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
     @cached_property
     def _index(self) -> ColumnIndex:
@@ -100,4 +120,4 @@ class LinearModel:
 
     @cached_property
     def _padded(self) -> Array:
-        return np.append(self.weights[0], 0.0)
+        return np.ascontiguousarray(np.pad(self.weights, [(0, 0), (0, 1)]).T)

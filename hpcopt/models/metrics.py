@@ -16,6 +16,7 @@ from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
 Metrics = dict[str, float | None]
+METRICS = ["accuracy", "log_loss", "auroc", "auprc", "rmse"]
 log = logging.getLogger(__name__)
 
 
@@ -51,18 +52,39 @@ def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
 def evaluate(
     model: LinearModel, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
 ) -> Metrics:
-    score, truth = np.concatenate([np.empty(0), *scores]), np.concatenate([np.empty(0), *truths])
+    score = np.concatenate([model.no_scores(), *scores])
+    truth = np.concatenate([np.empty(0), *truths])
     if model.labels is None:
-        rows, squares = comm.total(truth.size, np.square(score - truth).sum())
-        return {"rows": int(rows), "rmse": (squares / rows) ** 0.5}
+        return _regression_metrics(score, truth, comm)
+    places, logs = truth.astype(np.intp), model.log_probabilities(score)
     rows, correct, log_loss = comm.total(
         truth.size,
-        np.count_nonzero(model.choices(score) == truth),
-        np.logaddexp(0, np.where(truth == 1, -score, score)).sum(),
+        np.count_nonzero(model.choices(score) == places),
+        -logs[np.arange(truth.size), places].sum(),
     )
     metrics: Metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
-    metrics["log_loss"] = log_loss / rows if model.loss == "logistic" else None
+    metrics["log_loss"] = log_loss / rows if model.has_probabilities else None
+    if score.ndim > 1:
+        return metrics | {"auroc": None, "auprc": None}
     return metrics | ranking_areas(score, truth == 1, comm)
+
+
+def error_of(metrics: Metrics, name: str, source: str) -> float:
+    """A metric with its sign set so that lower is better."""
+    if (value := metrics.get(name)) is None:
+        usable = [other for other in METRICS if metrics.get(other) is not None]
+        raise InputError(f"{source}: {name} is not defined here. Use {' or '.join(usable)}.")
+    return value if name in ("log_loss", "rmse") else -value
+
+
+def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metrics:
+    rows, squares, *sums = comm.total(
+        truth.size, np.square(score - truth).sum(), score.sum(), truth.sum()
+    )
+    score, truth = score - sums[0] / rows, truth - sums[1] / rows
+    joint, of_score, of_truth = comm.total(score @ truth, score @ score, truth @ truth)
+    correlation = joint * joint / (of_score * of_truth) if of_score * of_truth else None
+    return {"rows": int(rows), "rmse": (squares / rows) ** 0.5, "squared_correlation": correlation}
 
 
 def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:

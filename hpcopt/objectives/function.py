@@ -17,7 +17,7 @@ HessianTimes = Callable[[Array, Array], Array]
 
 
 class FunctionObjective:
-    convexity = 0.0
+    convexity, has_proof = 0.0, False
 
     def __init__(
         self, function: ValueAndGradient, hessian_times: HessianTimes | None, space: Space
@@ -61,6 +61,9 @@ class FunctionPoint:
 
     def preconditioner(self, dtype: type, thorough: bool) -> Identity:
         return Identity()
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        return np.inf
 
     def along(self, direction: Array) -> FunctionLine:
         return FunctionLine(self, direction)

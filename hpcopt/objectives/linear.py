@@ -1,7 +1,11 @@
-"""The objective of a linear model: ridge / 2 * |w|^2 + sum of cost_i * loss(y_i, w.x_i)."""
+"""The objective of a linear model: ridge / 2 * |w|^2 + sum of cost_i * loss(y_i, w.x_i).
+
+With several outputs, w holds the weights of them all. The penalty may leave out the intercepts.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,21 +17,32 @@ from hpcopt.data.shape import Shape
 from hpcopt.kernels.losses import MAX_DEGREE
 from hpcopt.objectives import linear_tasks as tasks
 from hpcopt.objectives import preconditioners
-from hpcopt.objectives.linear_tasks import RowState
+from hpcopt.objectives.intercepts import best_intercepts
+from hpcopt.objectives.linear_tasks import Blocks, RowState
 from hpcopt.objectives.losses import Loss
 from hpcopt.objectives.partitions import Memo, Partitions, Sum
 from hpcopt.objectives.protocols import Preconditioner
+from hpcopt.objectives.space import times_each_output
 
 Array = np.ndarray
 
 FACTORED_WIDTH = 384  # Up to here, factoring the Hessian takes a few milliseconds.
 _SKETCHED_WIDTH = 1 << 14
+_INTERCEPT_VARIANCE = 0.01  # It has none, but the inverse must stay within float32's digits.
 
 
 class LinearObjective:
-    def __init__(self, partitions: Partitions, loss: Loss, ridge: float, shape: Shape) -> None:
+    def __init__(
+        self,
+        partitions: Partitions,
+        loss: Loss,
+        ridge: float,
+        shape: Shape,
+        free: Array | None = None,
+    ) -> None:
+        """`free` are the places of the unpenalised intercepts in this rank's part of a vector."""
         self.partitions, self.loss, self.ridge, self.shape = partitions, loss, ridge, shape
-        self.space = partitions.space
+        self.space, self.free = partitions.space, free
         self.passes = 0
         self._mean_rows: dict[type, Array] = {}
 
@@ -35,17 +50,33 @@ class LinearObjective:
     def convexity(self) -> float:
         return self.ridge
 
+    @property
+    def has_proof(self) -> bool:
+        return self.ridge > 0
+
+    def penalised(self, v: Array) -> Array:
+        """`v` with zeros for the free intercepts."""
+        if self.free is not None:
+            v = v.copy()
+            v[self.free] = 0
+        return v
+
+    def ridges(self, dtype: type = np.float64) -> Any:
+        """The penalty's curvature in each weight: one number, if that will do."""
+        ones = 1 if self.free is None else self.penalised(np.ones(self.space.size, dtype))
+        return self.ridge * ones
+
     def at(self, w: Array) -> LinearPoint:
-        local = self.partitions.spread(w)
+        local, penalised = self.partitions.spread(w), self.penalised(w)
         state = Memo(tasks.state_at, self.loss, local)
         gradient, (loss,) = self.sweep(tasks.value_and_gradient, self.loss, local, state)
-        value = float(loss) + self.ridge / 2 * self.space.dot(w, w)
-        return LinearPoint(self, value, gradient + self.ridge * w, state, w)
+        value = float(loss) + self.ridge / 2 * self.space.dot(penalised, w)
+        return LinearPoint(self, value, gradient + self.ridge * penalised, state, w)
 
     def mean_row(self, dtype: type) -> Array:
         if dtype not in self._mean_rows:
-            total, (cost,) = self.sweep(tasks.weighted_rows, dtype)
-            self._mean_rows[dtype] = total / float(cost)
+            total, costs = self.sweep(tasks.weighted_rows, dtype)
+            self._mean_rows[dtype] = times_each_output(total, 1 / costs.clip(1e-300))
         return self._mean_rows[dtype]
 
     def sweep(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
@@ -69,41 +100,94 @@ class LinearSlope:
 class LinearPoint(LinearSlope):
     w: Array
 
-    def hessian_times(self, v: Array) -> Array:
+    def hessian_times(self, v: Array, some: Memo[Blocks] | None = None) -> Array:
+        """`some` are blocks that may lack the columns in which v is zero."""
         objective = self.objective
-        product, _ = objective.sweep(
-            tasks.hessian_times, self.state, objective.partitions.spread(v)
-        )
-        product += objective.ridge * v
+        arguments = objective.loss, self.state, objective.partitions.spread(v), some
+        product, _ = objective.sweep(tasks.hessian_times, *arguments)
+        product += objective.ridge * objective.penalised(v)
         return product
 
     def hessian_diagonal(self) -> Array:
-        return self._loss_diagonal(np.float64) + self.objective.ridge
+        return self.loss_diagonal(np.float64) + self.objective.ridges()
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
-        objective, diagonal = self.objective, self._loss_diagonal(dtype)
-        shape, width = objective.shape, objective.space.width
-        known = objective.partitions, self.state, diagonal, objective.ridge
-        thorough &= objective.space.is_whole
-        if thorough and width <= FACTORED_WIDTH:
-            # The sample costs about as much as a few passes, and is all rows of a small data set.
-            rows = max(20 * width, (50 * shape.nonzeros + 10**8) // max(1, width) ** 2)
-            return preconditioners.factored(*known, min(rows, 1 << 17))
-        if thorough and width <= _SKETCHED_WIDTH:
+        objective, diagonal = self.objective, self.loss_diagonal(dtype)
+        shape, space = objective.shape, objective.space
+        width = space.width // space.depth
+        if thorough and space.is_whole and width <= _SKETCHED_WIDTH:
+            if width <= FACTORED_WIDTH:
+                return preconditioners.factored(self.sampled_hessian(diagonal))
             sample_entries = width * min(shape.rows, preconditioners.SKETCH_ROWS)
-            if sample_entries <= 4 * shape.nonzeros:
-                return preconditioners.low_rank(*known)
-        _, (curvature,) = objective.partitions.sum(tasks.total_curvature, self.state)
-        mean_part = float(curvature) ** 0.5 * objective.mean_row(dtype)
-        return preconditioners.centred(
-            objective.space, diagonal, mean_part, objective.ridge, shape.rows / max(1, width)
-        )
+            if sample_entries <= 4 * shape.nonzeros * space.depth:
+                return preconditioners.low_rank(*self._for_one_output(diagonal))
+        return preconditioners.centred(space, *self.mean_and_rest(diagonal))
+
+    def sampled_hessian(self, diagonal: Array) -> Array:
+        """That of a narrow model, as the mean over its outputs."""
+        shape, space = self.objective.shape, self.objective.space
+        width = max(1, space.width // space.depth)
+        # The sample costs about as much as a few passes, and is all rows of a small data set.
+        rows = min(max(20 * width, (50 * shape.nonzeros + 10**8) // width**2), 1 << 17)
+        return preconditioners.sampled_hessian(*self._for_one_output(diagonal), rows)
+
+    def mean_and_rest(self, diagonal: Array) -> tuple[Array, Array]:
+        """The Hessian as `outer(mean, mean)` plus a diagonal, for each output."""
+        objective, space = self.objective, self.objective.space
+        _, curvatures = objective.partitions.sum(tasks.total_curvature, self.state)
+        if objective.loss.classes > 1:
+            # Treating the classes alike keeps the weights' sum over them at its optimum, zero.
+            diagonal = np.repeat(_mean_over_outputs(diagonal, space.depth), space.depth)
+            curvatures = np.full(space.depth, curvatures.mean())
+        dtype = diagonal.dtype.type
+        mean = times_each_output(objective.mean_row(dtype), np.sqrt(curvatures))
+        # With fewer rows than columns, the loss is flat in most directions and counts for less.
+        rows_per_column = objective.shape.rows * space.depth / max(1, space.width)
+        trust = float(np.clip(rows_per_column**2, 0.02, 1.0)) if objective.ridge else 1.0
+        variances = np.maximum(diagonal - mean * mean, 0.1 * diagonal)
+        if objective.free is not None:
+            variances[objective.free] *= _INTERCEPT_VARIANCE
+        return trust**0.5 * mean, objective.ridges(dtype) + trust * variances
 
     def diagonal_preconditioner(self, dtype: type) -> Preconditioner:
-        return preconditioners.diagonal(self._loss_diagonal(dtype) + self.objective.ridge)
+        return preconditioners.diagonal(self.loss_diagonal(dtype) + self.objective.ridges(dtype))
 
-    def _loss_diagonal(self, dtype: type) -> Array:
-        return self.objective.sweep(tasks.hessian_diagonal, self.state, dtype)[0]
+    def loss_diagonal(self, dtype: type, some: Memo[Blocks] | None = None) -> Array:
+        return self.objective.sweep(tasks.hessian_diagonal, self.state, dtype, some)[0]
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        objective = self.objective
+        if not objective.has_proof:
+            return math.inf
+        bound = gradient_norm * gradient_norm / (2 * objective.ridge)
+        if objective.free is None or bound == 0:
+            return bound
+        if bound > 10 * wanted:
+            return math.inf
+        gain, gradient, _ = self.at_best_intercepts()
+        return gain + objective.space.dot(gradient, gradient) / (2 * objective.ridge)
+
+    def at_best_intercepts(self) -> tuple[float, Array, Memo[RowState]]:
+        """What they gain, and the gradient and the rows' state there."""
+        objective = self.objective
+        if objective.free is None:
+            return 0.0, self.gradient, self.state
+        gain, state = best_intercepts(objective.partitions, objective.loss, self.state)
+        gradient, _ = objective.sweep(tasks.gradient_in, state)
+        return gain, objective.penalised(gradient + objective.ridge * self.w), state
+
+    def _for_one_output(self, diagonal: Array) -> tuple[Partitions, Memo[RowState], Array, Any]:
+        objective, depth = self.objective, self.objective.space.depth
+        ridges = objective.ridges() if objective.free is None else objective.ridges()[::depth]
+        return objective.partitions, self.state, _mean_over_outputs(diagonal, depth), ridges
+
+
+def _mean_over_outputs(vector: Array, depth: int) -> Array:
+    return (
+        vector
+        if depth == 1
+        else vector.reshape(-1, depth) @ np.full(depth, 1 / depth, vector.dtype)
+    )
 
 
 class LinearLine:
@@ -114,8 +198,10 @@ class LinearLine:
         self.objective = objective = start.objective
         self.smooth = objective.loss.smooth
         gradient = start.gradient.astype(direction.dtype, copy=False)
-        self.slope, square = objective.space.dots((gradient, direction), (direction, direction))
-        self.length = square**0.5
+        self.penalised = objective.penalised(direction)
+        others = [gradient, direction, *[self.penalised] * (objective.free is not None)]
+        self.slope, *squares = objective.space.dots(*((other, direction) for other in others))
+        self.length, self.bend = squares[0] ** 0.5, objective.ridge * squares[-1]
         self.changes = Memo(
             tasks.changes_along, start.state, objective.partitions.spread(direction)
         )
@@ -128,7 +214,7 @@ class LinearLine:
         objective = self.objective
         arguments = objective.loss, self.start.state, self.changes, float(step), degree
         terms = objective.partitions.sum(tasks.taylor_beyond_tangent, *arguments)[1].tolist()
-        bend = objective.ridge * self.length * self.length
+        bend = self.bend
         terms[0] += step * (self.slope + step * bend / 2)
         terms[1] += self.slope + step * bend
         if degree >= 2:
@@ -145,7 +231,7 @@ class LinearLine:
         state: Memo[RowState] = Memo(_never_rebuilt)
         arguments = objective.loss, self.start.state, self.changes, step, state, dtype
         gradient, _ = objective.sweep(tasks.gradient_change, *arguments)
-        gradient += (step * objective.ridge) * self.direction
+        gradient += (step * objective.ridge) * self.penalised
         gradient += self.start.gradient
         return LinearSlope(objective, self.value + step * self.slope / 2, gradient, state)
 

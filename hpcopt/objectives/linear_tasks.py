@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcopt.data.matrices import Matrix
 from hpcopt.data.partition import Partition
-from hpcopt.objectives.losses import Loss
+from hpcopt.objectives.losses import Loss, Softmax
 from hpcopt.objectives.partitions import Memo, Sum
 
 Array = np.ndarray
+Blocks = list[tuple[slice, Matrix]]
 
 _RUN = 1 << 14
 
@@ -33,7 +35,14 @@ class RowChanges(NamedTuple):
 
 def _runs(partition: Partition) -> list[slice]:
     """Long sums lose digits that a line search needs, so they are taken in runs of rows."""
-    return [slice(start, start + _RUN) for start in range(0, partition.targets.size + 1, _RUN)]
+    run = max(1, _RUN // partition.depth) * partition.depth
+    return [slice(start, start + run) for start in range(0, partition.targets.size + 1, run)]
+
+
+def by_output(partition: Partition, values: Array) -> Array:
+    """The sum over the rows for each output."""
+    table = values.reshape(-1, partition.depth)
+    return np.ones(len(table)) @ table
 
 
 def times(partition: Partition, v: Array) -> Array:
@@ -80,6 +89,10 @@ def value_and_gradient(partition: Partition, loss: Loss, w: Array, state: Memo[R
     return Sum(gradient, np.array([total]))
 
 
+def gradient_in(partition: Partition, state: Memo[RowState]) -> Sum:
+    return Sum(transposed_times(partition, state.on(partition).slopes))
+
+
 def gradient_change(
     partition: Partition,
     loss: Loss,
@@ -116,26 +129,41 @@ def taylor_beyond_tangent(
     return Sum(scalars=terms[: degree + 1])
 
 
-def hessian_times(partition: Partition, state: Memo[RowState], v: Array) -> Sum:
-    curvatures = state.on(partition).curvatures.astype(v.dtype, copy=False)
+def within(partition: Partition, weights: Array, dtype: Any) -> Blocks:
+    """Blocks that may leave out the columns whose weights are not marked."""
+    columns = weights[:: partition.depth] != 0
+    return [(rows, matrix.within(columns, dtype)) for rows, matrix in partition.blocks]
+
+
+def hessian_times(
+    partition: Partition, loss: Loss, state: Memo[RowState], v: Array, some: Memo[Blocks] | None
+) -> Sum:
+    _, _, slopes, curvatures = state.on(partition)
     out = np.zeros(partition.width, v.dtype)
-    for rows, matrix in partition.blocks:
-        matrix.add_gram(curvatures[rows], v, out)
+    for rows, matrix in some.on(partition) if some else partition.blocks:
+        if isinstance(loss, Softmax):
+            matrix.times(v, changes := np.empty(rows.stop - rows.start, v.dtype))
+            loss.bend(slopes[rows], partition.targets[rows], partition.costs[rows], changes)
+            matrix.add_transposed(changes, out)
+        else:
+            matrix.add_gram(curvatures[rows].astype(v.dtype, copy=False), v, out)
     return Sum(out)
 
 
-def hessian_diagonal(partition: Partition, state: Memo[RowState], dtype: Any) -> Sum:
+def hessian_diagonal(
+    partition: Partition, state: Memo[RowState], dtype: Any, some: Memo[Blocks] | None
+) -> Sum:
     curvatures = state.on(partition).curvatures.astype(dtype, copy=False)
     out = np.zeros(partition.width, dtype)
-    for rows, matrix in partition.blocks:
+    for rows, matrix in some.on(partition) if some else partition.blocks:
         matrix.add_squares(curvatures[rows], out)
     return Sum(out)
 
 
 def total_curvature(partition: Partition, state: Memo[RowState]) -> Sum:
-    return Sum(scalars=np.array([state.on(partition).curvatures.sum()]))
+    return Sum(scalars=by_output(partition, state.on(partition).curvatures))
 
 
 def weighted_rows(partition: Partition, dtype: Any) -> Sum:
     costs = partition.costs
-    return Sum(transposed_times(partition, costs.astype(dtype)), np.array([costs.sum()]))
+    return Sum(transposed_times(partition, costs.astype(dtype)), by_output(partition, costs))

@@ -28,7 +28,9 @@ class Local:
     def __init__(self, partition: Partition, loss: Loss) -> None:
         self._partition, self._loss = partition, loss
         self.number, self.rows = partition.number, partition.targets.size
-        self.space = Space(Team(Communicator(), Threads()), np.arange(partition.width))
+        self.space = Space(
+            Team(Communicator(), Threads()), np.arange(partition.width), partition.depth
+        )
         self._objectives: list[LinearObjective] = []
         self._rows_visited = 0
 
@@ -56,6 +58,9 @@ class Local:
     def duals_at(self, point: LinearPoint) -> Array:
         return -point.state.on(self._partition).slopes
 
+    def conjugate(self, duals: Array) -> float:
+        return self._loss.conjugate(-duals, self._partition.targets, self._partition.costs)
+
     def transposed_times(self, factors: Array) -> Array:
         self._rows_visited += self.rows
         return tasks.transposed_times(self._partition, factors)
@@ -65,7 +70,8 @@ class Local:
         return self._loss.most_curvature * self._partition.costs * self._norms
 
     def column_counts(self) -> Array:
-        return np.bincount(self._data[0][1], minlength=self.space.size)
+        _, columns, _, depth = self._data[0]
+        return np.repeat(np.bincount(columns, minlength=self.space.size // depth), depth)
 
     def loss_of(self, rows: Array, w: Array) -> float:
         partition = self._partition
@@ -78,10 +84,13 @@ class Local:
         rowwise.adagrad(*self._data, order, rate, shrink, w, squares)
 
     def minibatches(
-        self, order: Array, batch: int, rate: float, ridge: float, weight: float, w: Array
+        self, order: Array, batch: int, rate: float, whole: LinearObjective, w: Array
     ) -> None:
+        """Steps on the whole objective, with each batch standing in for all of its rows."""
         self._rows_visited += order.size
-        rowwise.minibatches(*self._data, order, batch, rate, ridge, weight, w)
+        free = np.empty(0, np.intp) if whole.free is None else whole.free
+        rows = whole.shape.rows * whole.space.depth
+        rowwise.minibatches(*self._data, order, batch, rate, whole.ridge, free, rows, w)
 
     def dual_ascent(self, order: Array, gain: float, duals: Array, v: Array) -> None:
         self._rows_visited += order.size
@@ -111,7 +120,7 @@ class Local:
         return move
 
     @property
-    def _data(self) -> tuple[rowwise.Csr, int, Array, Array]:
+    def _data(self) -> tuple[rowwise.Csr, rowwise.Kind, Array, Array]:
         partition = self._partition
         assert partition.by_row, "the solver's entry in the table must ask for rows"
         return partition.by_row, self._loss.kind, partition.targets, partition.costs

@@ -1,4 +1,7 @@
-"""Approximate inverses of a linear objective's Hessian, `ridge * I + X.T @ D @ X`."""
+"""Approximate inverses of a linear objective's Hessian, `ridge * I + X.T @ D @ X`.
+
+Those that are made from a sample of the rows serve all outputs alike.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import numpy as np
 from hpcopt.data.partition import Partition
 from hpcopt.objectives.linear_tasks import RowState
 from hpcopt.objectives.partitions import Memo, Partitions, Sum
-from hpcopt.objectives.space import Space, Vector
+from hpcopt.objectives.space import Space, Vector, times_each_output
 
 Array = np.ndarray
 
@@ -48,7 +51,7 @@ class Centred:
 
     def solve(self, v: Array) -> Array:
         out = v * self.inverse
-        out -= self.space.dot(self.correction, v) * self.correction
+        out -= times_each_output(self.correction, self.space.dots_by_output(self.correction, v))
         return out
 
 
@@ -60,7 +63,7 @@ class Factored:
     is_costly = False
 
     def solve(self, v: Array) -> Array:
-        return ((self.root @ v) @ self.root).astype(v.dtype)
+        return (self.root.T @ (self.root @ _by_column(v, self.root))).astype(v.dtype).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,42 +75,43 @@ class LowRank:
     is_costly = True
 
     def solve(self, v: Array) -> Array:
-        return (v * self.inverse - (self.correction @ v) @ self.correction).astype(v.dtype)
+        table = _by_column(v, self.correction)
+        out = table * self.inverse[:, None] - self.correction.T @ (self.correction @ table)
+        return out.astype(v.dtype).ravel()
 
 
 def diagonal(curvatures: Array) -> Diagonal:
     return Diagonal(1 / _positive(curvatures))
 
 
-def centred(
-    space: Space, loss_diagonal: Array, mean_part: Array, ridge: float, rows_per_column: float
-) -> Centred:
-    """X.T @ D @ X is `outer(mean_part, mean_part)` plus a covariance, which is nearly diagonal.
+def centred(space: Space, mean: Array, rest: Array) -> Centred:
+    """X.T @ D @ X is `outer(mean, mean)` plus a covariance, which is nearly diagonal.
 
     Counts and tf-idf values are all positive, so the first term is their largest eigenvalue by far.
     """
-    # With fewer rows than columns, the loss is flat in most directions and counts for less.
-    trust = float(np.clip(rows_per_column**2, 0.02, 1.0))
-    variances = np.maximum(loss_diagonal - mean_part * mean_part, 0.1 * loss_diagonal)
-    inverse = 1 / _positive(ridge + trust * variances)
-    correction = mean_part * inverse
-    correction *= (1 / trust + space.dot(correction, mean_part)) ** -0.5
-    return Centred(space, inverse, correction)
+    inverse = 1 / _positive(rest)
+    correction = mean * inverse
+    sizes = (1 + space.dots_by_output(correction, mean)) ** -0.5
+    return Centred(space, inverse, times_each_output(correction, sizes))
 
 
-def factored(
-    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: float, rows: int
-) -> Factored:
+def sampled_hessian(
+    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: Any, rows: int
+) -> Array:
     """From a sample of `rows` rows. The exact diagonal makes up for rare columns that it missed."""
     _, hessian = partitions.sum(_sampled_gram, state, rows / partitions.count)
     np.fill_diagonal(hessian, ridge + np.maximum(hessian.diagonal(), loss_diagonal))
+    return hessian
+
+
+def factored(hessian: Array) -> Factored:
     scale = _positive(hessian.diagonal()) ** -0.5
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian * scale * scale[:, None]))
     return Factored((vectors / np.sqrt(values.clip(1e-13))).T * scale)
 
 
 def low_rank(
-    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: float
+    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: Any
 ) -> LowRank:
     """A randomised Nystrom approximation from a sample of the rows."""
     probes = np.random.default_rng(0).standard_normal((SKETCH_RANK, loss_diagonal.size))
@@ -124,13 +128,18 @@ def low_rank(
     return LowRank(inverse, (vectors / np.sqrt(1 + values)).T @ weighted)
 
 
+def _by_column(v: Array, matrix: Array) -> Array:
+    """One row for each column of the matrix, and one column for each output."""
+    return v.reshape(matrix.shape[1], v.size // max(1, matrix.shape[1]))
+
+
 def _positive(curvatures: Array) -> Array:
     """Without a penalty, a column whose rows are all switched off has no curvature."""
     return np.where(curvatures > 0, curvatures, 1)
 
 
 def _sampled_gram(partition: Partition, state: Memo[RowState], rows: float) -> Sum:
-    gram = np.zeros((partition.width, partition.width))
+    gram = np.zeros((partition.width // partition.depth,) * 2)
     for sample in _sample(partition, state, rows, np.float64):
         gram += sample.T @ sample
     return Sum(scalars=gram)
@@ -149,14 +158,16 @@ def _sample(
     partition: Partition, state: Memo[RowState], rows: float, dtype: Any
 ) -> Iterator[Array]:
     """About `rows` rows, drawn by curvature and scaled so that their Gram matrix is unbiased."""
-    curvatures = state.on(partition).curvatures
+    depth = partition.depth
+    curvatures = state.on(partition).curvatures.reshape(-1, depth) @ np.full(depth, 1 / depth)
     chances = (curvatures > 0).astype(np.float64)
     if chances.sum() > rows:
         chances = np.minimum(1, curvatures * (rows / curvatures.sum()))
     drawn = np.random.default_rng(partition.number).random(chances.size) < chances
-    most = max(1, _SAMPLE_BLOCK_ENTRIES // max(1, partition.width))
+    most = max(1, _SAMPLE_BLOCK_ENTRIES // max(1, partition.width // depth))
     waiting: list[Array] = []
-    for block, matrix in partition.blocks:
+    for outputs, matrix in partition.blocks:
+        block = slice(outputs.start // depth, outputs.stop // depth)
         chosen = np.flatnonzero(drawn[block])
         for start in range(0, chosen.size, most):
             some = chosen[start : start + most]

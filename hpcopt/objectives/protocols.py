@@ -21,7 +21,10 @@ class Objective(Protocol):
 
     @property
     def convexity(self) -> float:
-        """A lower bound on the curvature in any direction; 0 if none is known."""
+        """The least curvature in any penalised weight; 0 if none is known."""
+
+    @property
+    def has_proof(self) -> bool: ...
 
     def at(self, w: Array) -> Point: ...
 
@@ -46,6 +49,12 @@ class Point(Slope, Protocol):
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
         """From the Hessian's diagonal or, if `thorough`, the best that the data's shape affords."""
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        """A proved bound on f - f*, or infinity.
+
+        A proof that takes a pass over the data is tried only if it may come out below `wanted`.
+        """
 
 
 class Line(Protocol):

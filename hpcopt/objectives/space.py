@@ -29,9 +29,11 @@ class Space:
     """Every rank holds all of every vector."""
 
     is_whole = holds_all_it_touches = True
+    own = slice(None)  # the entries that count here in a sum over the ranks
 
-    def __init__(self, team: Team, ids: Array) -> None:
+    def __init__(self, team: Team, ids: Array, depth: int = 1) -> None:
         self.comm, self.threads = team
+        self.depth = depth  # neighbouring entries for each feature, one for each output
         self.ids = ids  # of the features in this rank's part of a vector
         self.size = self.width = ids.size  # of that part, and of a whole vector
 
@@ -53,6 +55,18 @@ class Space:
         """Inner products in one reduction. A pair's first may be a matrix of vectors as rows."""
         parts = [self._products(np.atleast_2d(a), b) for a, b in pairs]
         return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
+
+    def dots_by_output(self, a: Array, b: Array) -> Array:
+        if self.depth == 1:
+            return np.array(self.dots((a, b)))
+        products = (a[self.own] * b[self.own]).reshape(-1, self.depth)
+        return self.total((np.ones(len(products), products.dtype) @ products).astype(np.float64))
+
+    def sum(self, vector: Array) -> float:
+        return float(self.total(np.array([vector[self.own].sum()], np.float64))[0])
+
+    def largest(self, vector: Array) -> float:
+        return float(self.comm.max(np.array([vector.max(initial=-np.inf)]))[0])
 
     def combine(self, factors: Array, vectors: Array) -> Array:
         """factors @ vectors"""
@@ -104,10 +118,10 @@ class ShardedSpace(Space):
 
     is_whole = holds_all_it_touches = False
 
-    def __init__(self, team: Team, columns: Columns) -> None:
+    def __init__(self, team: Team, columns: Columns, depth: int) -> None:
         assert columns.routes
         self.segments, self.lent = columns.routes.segments, columns.routes.lent
-        super().__init__(team, columns.ids[self.segments[team.comm.rank]])
+        super().__init__(team, columns.ids[self.segments[team.comm.rank]], depth)
         self.local_size, self.width = columns.ids.size, columns.width
 
     def total(self, partial: Array) -> Array:
@@ -165,9 +179,9 @@ class OverlappingSpace(Space):
 
     is_whole = False
 
-    def __init__(self, team: Team, columns: Columns) -> None:
-        super().__init__(team, columns.ids)
-        self.shards, self.width = ShardedSpace(team, columns), columns.width
+    def __init__(self, team: Team, columns: Columns, depth: int) -> None:
+        super().__init__(team, columns.ids, depth)
+        self.shards, self.width = ShardedSpace(team, columns, depth), columns.width
         self.own = self.shards.segments[team.comm.rank]
 
     @cached_property
@@ -180,9 +194,12 @@ class OverlappingSpace(Space):
         counters.broadcasts -= 1
         return shards.spread(counts).astype(np.int64)
 
+    def total(self, partial: Array) -> Array:
+        return self.comm.sum(partial)
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         parts = [np.atleast_1d(a[..., self.own] @ b[self.own]) for a, b in pairs]
-        return self.comm.sum(np.concatenate(parts, dtype=np.float64)).tolist()
+        return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
 
     def combine(self, factors: Array, vectors: Array) -> Array:
         # BLAS rounds by position, and the copies of a column must stay equal to the last bit.
@@ -209,7 +226,16 @@ class OverlappingSpace(Space):
         return np.searchsorted(self.whole(self.ids), self.ids)
 
 
-def space_for(team: Team, columns: Columns, holding: Holding) -> Space:
+def times_each_output(vector: Array, factors: Array) -> Array:
+    """A new vector, with each output's entries multiplied by its own factor."""
+    if factors.size == 1:
+        return vector * float(factors[0])
+    repeats = vector.size // factors.size
+    return vector * np.tile(factors.astype(vector.dtype), repeats)
+
+
+def space_for(team: Team, columns: Columns, holding: Holding, depth: int = 1) -> Space:
+    columns = columns.repeated(depth)
     if not columns.routes:
-        return Space(team, columns.ids)
-    return (ShardedSpace if holding is Holding.OWNED else OverlappingSpace)(team, columns)
+        return Space(team, columns.ids, depth)
+    return (ShardedSpace if holding is Holding.OWNED else OverlappingSpace)(team, columns, depth)

@@ -57,7 +57,7 @@ class Admm:
         for turn in range(ROUNDS_PER_ITERATION):
             round_ = state.iteration * ROUNDS_PER_ITERATION + turn
             total, _ = sum_local(objective, _solve, own, z, rho, self.settings, round_)
-            z, before = total / (objective.ridge + rho * holders), z
+            z, before = total / (objective.ridges() + rho * holders), z
             _, (apart, weights, multipliers) = sum_local(objective, _update, own, before, z, rho)
         if self.settings.rho == "adaptive" and state.iteration < _ADAPTING_ITERATIONS:
             # Balance the two residuals, each relative to its own scale.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcopt.objectives.duality import dual_value
 from hpcopt.objectives.linear import LinearObjective, LinearPoint
 from hpcopt.objectives.local import Local, sum_local
 from hpcopt.objectives.partitions import PerPartition, Sum
@@ -29,6 +30,7 @@ class CocoaState:
     duals: PerPartition | None = None  # the latest, and the ones before
     earlier: Vector | None = None  # the w of the ones before
     streak: int = 0  # rounds since the momentum was dropped
+    lower_bound: float = 0.0
 
 
 class Cocoa:
@@ -45,7 +47,10 @@ class Cocoa:
         if duals is None or earlier is None:
             duals, is_cold, streak = PerPartition(), objective.space.norm(w) == 0, 0
             total, _ = sum_local(objective, _begin, duals, None if is_cold else state.point)
-            w = earlier = w if is_cold else total / ridge
+            w = earlier = w if is_cold else total / ridge + (w - objective.penalised(w))
+        elif objective.free is not None:
+            shift = self._recentring(duals)
+            w, earlier = w + shift, earlier + shift
         epochs, gain = self.settings.local_steps or 1, objective.partitions.count / ridge
         for turn in range(ROUNDS_PER_ITERATION):
             momentum, seeds = (
@@ -57,13 +62,26 @@ class Cocoa:
                 objective, _ascend, duals, ahead, momentum, gain, epochs, seeds
             )
             w, earlier, streak = ahead + change / ridge, w, streak + 1 if agreement > 0 else 0
-        return CocoaState(objective.at(w), state.iteration + 1, duals, earlier, streak)
+        latest = PerPartition({number: both[0] for number, both in duals.items()})
+        lower_bound = max(state.lower_bound, dual_value(objective, latest, w))
+        return CocoaState(objective.at(w), state.iteration + 1, duals, earlier, streak, lower_bound)
+
+    def _recentring(self, duals: PerPartition) -> Array:
+        """A free intercept is penalised about a centre, which moves to where the intercept is."""
+        shift = self.objective.space.zeros()
+        free, (_, sums) = self.objective.free, sum_local(self.objective, _sums, duals)
+        shift[free] = sums / self.objective.ridge
+        return shift
 
 
 def _begin(local: Local, duals: PerPartition, point: LinearPoint | None) -> Sum:
     first = local.duals_at(point) if point else np.zeros(local.rows)
     duals[local.number] = np.array([first, first])
     return Sum(local.transposed_times(first) if point else None)
+
+
+def _sums(local: Local, duals: PerPartition) -> Sum:
+    return Sum(scalars=duals[local.number][0].reshape(-1, local.space.depth).sum(axis=0))
 
 
 def _ascend(

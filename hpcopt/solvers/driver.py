@@ -12,14 +12,22 @@ import numpy as np
 from hpcopt.errors import InputError
 from hpcopt.objectives.protocols import Objective, Point
 from hpcopt.parallel.communicator import Counters
-from hpcopt.solvers.method import Stalled
+from hpcopt.solvers.method import Stalled, State
 from hpcopt.solvers.settings import Context, Settings
-from hpcopt.solvers.stopping import StopReason, StopRules, Target
+from hpcopt.solvers.stopping import StopReason, StopRules, Target, relative
 from hpcopt.solvers.table import SOLVERS, build_method
 
 # Iterations without a new lowest objective or gradient, after which rounding has won.
 _PATIENCE = 50
-_INTERRUPTIONS = [StopReason.INTERRUPTED, StopReason.SIGNAL, StopReason.MAX_TIME]
+# An intercept alone may fit perfectly. No relative gap can be proved to an optimum of 0, so a
+# gradient that has shrunk this much must do.
+_FLAT = 1e-14
+_INTERRUPTIONS = [
+    StopReason.INTERRUPTED,
+    StopReason.SIGNAL,
+    StopReason.HELD_OUT,
+    StopReason.MAX_TIME,
+]
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Watch:
     """What looks on while a solve runs."""
 
     monitors: Sequence[Monitor] = ()
-    interruption: Callable[[], StopReason | None] | None = None  # what a signal has asked for
+    interruption: Callable[[], StopReason | None] | None = None  # what has asked for a stop
     keeper: Keeper | None = None
 
 
@@ -120,7 +128,7 @@ class Driver:
         scale = norm if cold_gradient_norm is None else cold_gradient_norm
         self._prepare(scale)
         state = self.method.start(point)
-        progress = self._measure(0, state.point)
+        progress = self._measure(0, state)
         record = Record(progress.objective, progress.gradient_norm, 0)
         return self._run(Snapshot(state, progress, record, scale), watch)
 
@@ -137,7 +145,7 @@ class Driver:
         return self._run(snapshot, watch)
 
     def _prepare(self, cold_gradient_norm: float) -> None:
-        target = Target.of(self.rules, self.objective.convexity, cold_gradient_norm)
+        target = Target.of(self.rules, self.objective, cold_gradient_norm)
         self.context = Context(self.objective, self.settings, target)
         self.method = build_method(self.context)
 
@@ -157,16 +165,23 @@ class Driver:
             except Stalled as stalled:
                 reason = stalled.reason
                 break
-            progress = self._measure(now.progress.iteration + 1, state.point)
+            progress = self._measure(now.progress.iteration + 1, state)
             now = replace(now, state=state, progress=progress, record=now.record.after(progress))
         if watch.keeper and not reason.converged:
             watch.keeper.save(now)
-        return Outcome(now.state.point, now.progress, reason)
+        progress = now.progress
+        if progress.gap_bound is None:  # A costly proof may have been put off.
+            bound = _gap_bound(now.state, progress.gradient_norm, math.inf)
+            progress = replace(progress, gap_bound=bound)
+        return Outcome(now.state.point, progress, reason)
 
     def _reason_to_stop(self, now: Snapshot) -> StopReason | None:
         progress, max_iter = now.progress, self.rules.max_iter
-        if reason := self.context.target.met(progress.objective, progress.gradient_norm):
+        if reason := self.context.target.met(progress.gap_bound, progress.gradient_norm):
             return reason
+        is_flat = progress.gradient_norm <= _FLAT * now.cold_gradient_norm
+        if is_flat and progress.gap_bound is None and self.rules.tol is None:
+            return StopReason.TOL
         if progress.iteration >= (self.solver.max_iter if max_iter is None else max_iter):
             return StopReason.MAX_ITER
         is_stuck = progress.iteration - now.record.iteration >= _PATIENCE
@@ -181,6 +196,7 @@ class Driver:
         *votes, is_due = self.comm.total(
             asked is StopReason.INTERRUPTED,
             asked is StopReason.SIGNAL and has_moved,
+            asked is StopReason.HELD_OUT,
             max_time is not None and self.seconds() >= max_time,
             bool(watch.keeper and watch.keeper.is_due()),
         )
@@ -189,14 +205,16 @@ class Driver:
             watch.keeper.save(now)
         return reason
 
-    def _measure(self, iteration: int, point: Point) -> Progress:
-        norm, counters = self.space.norm(point.gradient), self.comm.counters
+    def _measure(self, iteration: int, state: State) -> Progress:
+        point, counters = state.point, self.comm.counters
+        norm = self.space.norm(point.gradient)
+        bound = _gap_bound(state, norm, (self.context.target.gap or 0.0) * point.value)
         return Progress(
             iteration,
             self.earlier_seconds + self.seconds(),
             point.value,
             norm,
-            self.context.target.gap_bound(point.value, norm),
+            bound,
             self.context.search.evaluations,
             self.objective.passes,
             counters.rounds,
@@ -204,3 +222,10 @@ class Driver:
             counters.bytes,
             counters.seconds,
         )
+
+
+def _gap_bound(state: State, gradient_norm: float, wanted: float) -> float | None:
+    """A dual method brings a lower bound of its own."""
+    point = state.point
+    from_duals = point.value - getattr(state, "lower_bound", -math.inf)
+    return relative(min(from_duals, point.excess(gradient_norm, wanted)), point.value)

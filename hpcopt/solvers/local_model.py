@@ -43,7 +43,7 @@ class LocalModel:
     ) -> None:
         self.anchor, self.linear, self.extra = anchor, linear, extra
         self.exact, self.quadratic = exact, quadratic
-        self.space, self.passes = anchor.objective.space, 0
+        self.space, self.passes, self.has_proof = anchor.objective.space, 0, False
         self.convexity = (exact + quadratic) * anchor.objective.ridge
 
     def bend(self, d: Array) -> Array:
@@ -74,6 +74,9 @@ class ModelPoint:
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
         return self.inner.diagonal_preconditioner(dtype)
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        return np.inf
 
     def along(self, direction: Array) -> ModelLine:
         return ModelLine(self, direction)
@@ -136,7 +139,7 @@ def minimise_locally(
         method = Tron(context, np.float64, min(steps, _CG_STEPS_IN_TRON))
     state, budget = method.start(point), local.passes + steps
     with suppress(Stalled):
-        while not target.met(state.point.value, float(np.linalg.norm(state.point.gradient))):
+        while not target.met(None, float(np.linalg.norm(state.point.gradient))):
             state = method.step(state)
             if local.passes >= budget and state.point is not point:
                 break

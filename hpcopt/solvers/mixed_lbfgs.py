@@ -55,7 +55,7 @@ class MixedLbfgs:
             if left == 0:
                 break
             here = line.estimate(move.step)
-            if self.context.target.met(here.value, self.space.norm(here.gradient)):
+            if self.context.target.seems_met(here.value, self.space.norm(here.gradient)):
                 break
         assert move
         return shift, history, move

@@ -35,7 +35,8 @@ class Sgd:
     def __init__(self, context: Context) -> None:
         assert isinstance(context.objective, LinearObjective)
         self.objective, self.settings = context.objective, context.settings
-        self.locals, self.rows = own_locals(self.objective), self.objective.shape.rows
+        self.locals = own_locals(self.objective)
+        self.rows = self.objective.shape.rows * context.space.depth
         most = max(context.space.comm.gather(max(local.rows for local in self.locals)))
         self.batch = min(most, self.settings.batch_size or math.ceil(most / _STEPS_PER_EPOCH))
         self.rounds = math.ceil(most / (self.batch * (self.settings.local_steps or 1)))
@@ -57,9 +58,7 @@ class Sgd:
 
             def of(place: int) -> Array:
                 local, moved = self.locals[place], w.copy()
-                local.minibatches(
-                    shares[place][turn], self.batch, rate, objective.ridge, self.rows, moved
-                )
+                local.minibatches(shares[place][turn], self.batch, rate, objective, moved)
                 return local.rows / self.rows * (moved - w)
 
             return np.sum(space.threads.map(of, range(len(self.locals))), axis=0)
@@ -83,7 +82,7 @@ class Sgd:
         """The inverse of the curvature that a batch is expected to have, or the user's rate."""
         if self.settings.step_size:
             _, (cost,) = sum_local(self.objective, _total_cost)
-            return self.settings.step_size / cost
+            return self.settings.step_size * self.objective.space.depth / cost
         space, v = self.objective.space, np.ones(self.objective.space.size)
         for _ in range(5):
             v = point.hessian_times(v / space.norm(v))

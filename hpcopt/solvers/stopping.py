@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum
 
+from hpcopt.objectives.protocols import Objective
+
 DEFAULT_GAP = 1e-6
 DEFAULT_TOL = 1e-8
 DEFAULT_MAX_ITER = 10_000
@@ -19,6 +21,7 @@ class StopReason(Enum):
     MAX_TIME = "max-time"
     ROUNDING = "rounding"
     DIVERGED = "diverged"
+    HELD_OUT = "held-out"
     SIGNAL = "signal"
     INTERRUPTED = "interrupted"
 
@@ -46,27 +49,30 @@ class Target:
     gradient_norm: float | None
 
     @staticmethod
-    def of(rules: StopRules, convexity: float, cold_gradient_norm: float) -> Target:
+    def of(rules: StopRules, objective: Objective, cold_gradient_norm: float) -> Target:
         gap, tol = rules.gap, rules.tol
-        if tol is None and convexity == 0:
+        if tol is None and not objective.has_proof:
             tol = DEFAULT_TOL
         elif tol is None and gap is None:
             gap = DEFAULT_GAP
-        return Target(convexity, gap, None if tol is None else tol * cold_gradient_norm)
+        norm = None if tol is None else tol * cold_gradient_norm
+        return Target(objective.convexity, gap, norm)
 
-    def gap_bound(self, value: float, gradient_norm: float) -> float | None:
-        """A bound on (f - f*) / f*, if there is one, from f - f* <= |g|^2 / (2 * convexity)."""
-        if self.convexity == 0:
-            return None
-        excess = gradient_norm * gradient_norm / (2 * self.convexity)
-        if excess == 0:
-            return 0.0
-        return excess / (value - excess) if excess < value else None
-
-    def met(self, value: float, gradient_norm: float) -> StopReason | None:
-        bound = self.gap_bound(value, gradient_norm)
-        if self.gap is not None and bound is not None and bound <= self.gap:
+    def met(self, gap_bound: float | None, gradient_norm: float) -> StopReason | None:
+        if self.gap is not None and gap_bound is not None and gap_bound <= self.gap:
             return StopReason.GAP
         if self.gradient_norm is not None and gradient_norm <= self.gradient_norm:
             return StopReason.TOL
         return None
+
+    def seems_met(self, value: float, gradient_norm: float) -> bool:
+        """By f - f* <= |g|^2 / (2 * convexity), which is no proof where a weight is free."""
+        excess = gradient_norm * gradient_norm / (2 * self.convexity) if self.convexity else value
+        return self.met(relative(excess, value), gradient_norm) is not None
+
+
+def relative(excess: float, value: float) -> float | None:
+    """The bound on (f - f*) / f* that follows from one on f - f*, if any does."""
+    if excess <= 0:
+        return 0.0
+    return excess / (value - excess) if excess < value else None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcopt.objectives.composite import Composite
 from hpcopt.objectives.space import Holding
 from hpcopt.solvers.admm import Admm
 from hpcopt.solvers.cocoa import Cocoa
@@ -18,8 +19,10 @@ from hpcopt.solvers.gradient import ConjugateGradient, Steepest
 from hpcopt.solvers.lbfgs import Lbfgs
 from hpcopt.solvers.method import Method
 from hpcopt.solvers.mixed_lbfgs import MixedLbfgs
+from hpcopt.solvers.multipliers import Multipliers
 from hpcopt.solvers.newton import Newton
-from hpcopt.solvers.settings import Context
+from hpcopt.solvers.projected import OwlQn, ProjectedNewton
+from hpcopt.solvers.settings import Context, Settings
 from hpcopt.solvers.sgd import Sgd
 from hpcopt.solvers.stopping import DEFAULT_MAX_ITER
 from hpcopt.solvers.tron import Tron
@@ -42,12 +45,22 @@ class Solver(NamedTuple):
     float32: bool = False  # It has inner iterations that can use it.
     descends: bool = True  # Only rounding keeps it from lowering the objective.
     holding: Holding = Holding.TOUCHED
+    projected: Callable[[Context], Method] | None = None  # its form for L1 and bounds
+    takes_hinge: bool | str = False  # or "only"
     max_iter: int = DEFAULT_MAX_ITER
 
 
 def build_method(context: Context) -> Method:
-    method = SOLVERS[context.settings.solver].build(context)
+    solver = SOLVERS[context.settings.solver]
+    if isinstance(context.objective, Composite) and solver.projected:
+        return solver.projected(context)
+    method = solver.build(context)
     return WarmStart(context, method) if context.settings.warm_start == "sgd" else method
+
+
+def describe(settings: Settings) -> str:
+    search = {"pels": " with PELS", "wolfe": " with a Wolfe search"}.get(settings.line_search, "")
+    return settings.solver + search * ("line_search" in SOLVERS[settings.solver].options)
 
 
 def _in_best_precision(context: Context, build: Callable[[type], Method]) -> Method:
@@ -57,6 +70,10 @@ def _in_best_precision(context: Context, build: Callable[[type], Method]) -> Met
 
 def _newton(context: Context) -> Method:
     return _in_best_precision(context, lambda dtype: Descent(context, Newton(context, dtype)))
+
+
+def _projected_newton(context: Context) -> Method:
+    return _in_best_precision(context, lambda dtype: ProjectedNewton(context, dtype))
 
 
 def _tron(context: Context) -> Method:
@@ -78,8 +95,12 @@ SOLVERS = {
         _mixed_lbfgs, (*_SEARCH, "history"), needs_data=True, float32=True, holding=Holding.OWNED
     ),
     "tron": Solver(_tron, ("warm_start",), needs_hessian=True, float32=True),
-    "newton": Solver(_newton, _SEARCH, needs_hessian=True, float32=True),
-    "lbfgs": Solver(lambda context: Descent(context, Lbfgs(context)), (*_SEARCH, "history")),
+    "newton": Solver(
+        _newton, _SEARCH, needs_hessian=True, float32=True, projected=_projected_newton
+    ),
+    "lbfgs": Solver(
+        lambda context: Descent(context, Lbfgs(context)), (*_SEARCH, "history"), projected=OwlQn
+    ),
     "ncg": Solver(lambda context: Descent(context, ConjugateGradient(context)), _SEARCH),
     "gd": Solver(lambda context: Descent(context, Steepest(context)), _SEARCH),
     "fadl": _local._replace(
@@ -87,7 +108,12 @@ SOLVERS = {
     ),
     "tera": Solver(_tron, ("warm_start",), needs_data=True),
     "admm": _local._replace(build=Admm, options=(*_LOCAL, "rho", "warm_start"), descends=False),
-    "cocoa": _local._replace(build=Cocoa, options=("local_steps",), by_row=True, descends=False),
+    "cocoa": _local._replace(
+        build=Cocoa, options=("local_steps",), by_row=True, descends=False, takes_hinge=True
+    ),
+    "multipliers": Solver(
+        Multipliers, needs_data=True, descends=False, takes_hinge="only", max_iter=1000
+    ),
     "dane": _local._replace(build=Dane, options=(*_LOCAL, "warm_start")),
     "sgd": _local._replace(
         build=Sgd,

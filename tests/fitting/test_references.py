@@ -6,7 +6,6 @@ import pytest
 from building import fit_data, team_of
 from support import REFERENCE, needs_reference, table
 
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.reading import Reader
 from hpcopt.fitting.problem import Problem
 from hpcopt.models.metrics import evaluate, known_truths
@@ -30,10 +29,7 @@ def loaded(file):
 
 
 def fit_file(file, *arguments, **settings):
-    data = loaded(file)
-    return fit_data(
-        Dataset(file, [*data.blocks], data.starts, data.shape), TEAM, *arguments, **settings
-    )
+    return fit_data(loaded(file).copy(), TEAM, *arguments, **settings)
 
 
 @pytest.mark.parametrize("row", ROWS, ids=name_of)

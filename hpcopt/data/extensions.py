@@ -1,0 +1,116 @@
+"""Blocks of rows that act as larger matrices than they store: for several outputs, and intercepts.
+
+With `depth` outputs, a vector has that many neighbouring entries for each column, and a product
+that many for each row. To a task, this is one matrix like any other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcopt.data.matrices import CsrMatrix, DenseMatrix, Matrix, add_gram_in_two_steps
+from hpcopt.kernels import lanes
+
+Array = np.ndarray
+
+
+class Constant(NamedTuple):
+    """A feature that has the same value in every row, and an id above all others."""
+
+    id: int
+    value: float
+
+
+class _Extension:
+    """Subclasses give the products."""
+
+    def __init__(self, inner: Any, depth: int) -> None:
+        self.inner, self.depth, self.rows = inner, depth, inner.rows
+
+    def add_gram(self: Any, factors: Array, v: Array, out: Array) -> None:
+        add_gram_in_two_steps(self, factors, v, out)
+
+    def take(self, rows: Array, dtype: type) -> Array:
+        """The chosen rows, with each column once."""
+        return self.inner.take(rows, dtype)
+
+
+class CsrOutputs(_Extension):
+    def times(self, v: Array, out: Array) -> None:
+        out[:] = 0
+        self._run(lanes.times, self.inner.values.like(v), v, out)
+
+    def add_transposed(self, factors: Array, out: Array) -> None:
+        self._run(lanes.add_transposed, self.inner.values.like(out), factors, out)
+
+    def add_squares(self, factors: Array, out: Array) -> None:
+        self._run(lanes.add_transposed, self.inner.values.squares_like(out), factors, out)
+
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        return CsrOutputs(self.inner.within(columns, dtype), self.depth)
+
+    def _run(self, kernel: Callable[..., None], values: Array | None, *vectors: Array) -> None:
+        lanes.in_groups(kernel, (*self.inner.pattern, values), self.depth, *vectors)
+
+
+class DenseOutputs(_Extension):
+    def times(self, v: Array, out: Array) -> None:
+        np.matmul(self.inner.like(v), self._table(v), out=out.reshape(self.rows, self.depth))
+
+    def add_transposed(self, factors: Array, out: Array) -> None:
+        self._add(self.inner.like(out), factors, out)
+
+    def add_squares(self, factors: Array, out: Array) -> None:
+        self._add(np.square(self.inner.like(out)), factors, out)
+
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        return self
+
+    def _add(self, array: Array, factors: Array, out: Array) -> None:
+        self._table(out)[...] += (factors.reshape(self.rows, self.depth).T @ array).T
+
+    def _table(self, vector: Array) -> Array:
+        return vector.reshape(-1, self.depth)[: self.inner.width]
+
+
+def for_outputs(matrix: Matrix, depth: int) -> Matrix:
+    assert isinstance(matrix, CsrMatrix | DenseMatrix)
+    return (CsrOutputs if isinstance(matrix, CsrMatrix) else DenseOutputs)(matrix, depth)
+
+
+class WithConstant(_Extension):
+    """Fills a column that is empty in the inner matrix with one value."""
+
+    def __init__(self, inner: Matrix, column: int, value: float, depth: int) -> None:
+        super().__init__(inner, depth)
+        self.column, self.value = column, value
+        self.places = slice(column * depth, (column + 1) * depth)
+
+    def times(self, v: Array, out: Array) -> None:
+        self.inner.times(v, out)
+        table = out.reshape(self.rows, self.depth)
+        table += self.value * v[self.places]
+
+    def add_transposed(self, factors: Array, out: Array) -> None:
+        self.inner.add_transposed(factors, out)
+        out[self.places] += self.value * self._sums(factors)
+
+    def add_squares(self, factors: Array, out: Array) -> None:
+        self.inner.add_squares(factors, out)
+        out[self.places] += self.value**2 * self._sums(factors)
+
+    def within(self, columns: Array, dtype: type) -> Matrix:
+        return WithConstant(self.inner.within(columns, dtype), self.column, self.value, self.depth)
+
+    def take(self, rows: Array, dtype: type) -> Array:
+        array = self.inner.take(rows, dtype)
+        if array.shape[1] == self.column:
+            array = np.pad(array, [(0, 0), (0, 1)])
+        array[:, self.column] = self.value
+        return array
+
+    def _sums(self, factors: Array) -> Array:
+        return np.ones(self.rows, factors.dtype) @ factors.reshape(self.rows, self.depth)

@@ -1,0 +1,148 @@
+"""What the estimators share: checking input, agreeing across ranks, and the options of a solve."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from hpcopt.data.arrays import matrix_blocks
+from hpcopt.data.dataset import Dataset
+from hpcopt.errors import InputError
+from hpcopt.parallel.communicator import borrow
+from hpcopt.parallel.threads import Team, assemble
+from hpcopt.solvers.driver import Progress, Watch
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopReason, StopRules
+from hpcopt.solvers.table import SOLVERS
+
+Array = np.ndarray
+# The namesakes' solvers. A program that names one gets our best for the same problem.
+_THEIRS = {"liblinear", "newton-cg", "newton-cholesky", "sag", "saga", "adam"}
+_THEIRS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
+
+
+class Estimator(BaseEstimator):
+    def _keep(self, parameters: dict[str, Any]) -> None:
+        """Store the constructor's arguments unchanged, as scikit-learn asks."""
+        vars(self).update({name: parameters[name] for name in self._get_param_names()})
+
+    def __sklearn_clone__(self) -> Any:
+        """A communicator is shared, since it cannot be copied."""
+        given = self.get_params(deep=False)
+        copies = {k: v if k == "comm" else clone(v, safe=False) for k, v in given.items()}
+        return type(self)(**copies)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "comm": None}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @contextmanager
+    def _team(self) -> Iterator[Team]:
+        threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
+        with borrow(self.comm) as comm, assemble(comm, threads) as team:
+            yield team
+
+    def _checked(self, team: Team, X: Any, y: Any, weights: Any, **rules: Any) -> tuple[Any, ...]:
+        """With several ranks, one may have no rows, and an error on any is raised on all."""
+        is_alone = team.comm.size == 1
+        with team.comm.together():
+            try:
+                X, y = validate_data(
+                    self, X, y, accept_sparse="csr", ensure_min_samples=int(is_alone), **rules
+                )
+                weights = _checked_weights(weights, len(y))
+                if len(y) and not rules.get("y_numeric"):
+                    check_classification_targets(y)
+            except (ValueError, TypeError) as error:
+                if is_alone:
+                    raise
+                raise InputError(f"on rank {team.comm.rank}: {error}") from None
+        if len(shapes := set(team.comm.gather((X.shape[1], y.shape[1:])))) > 1:
+            raise InputError(f"the ranks differ in their features or targets: {sorted(shapes)}.")
+        return canonical(X), y, weights
+
+    def _encoded(self, team: Team, y: Array) -> Array:
+        """Sets `classes_`, and gives each row's place in it."""
+        seen = [labels for labels in team.comm.gather(np.unique(y)) if labels.size]
+        self.classes_ = np.unique(np.concatenate(seen or [y]))
+        return np.searchsorted(self.classes_, y).astype(np.float64)
+
+    def _rows(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return canonical(validate_data(self, X, accept_sparse="csr", reset=False))
+
+    def _settings(self) -> Settings:
+        solver = "auto" if self.solver in _THEIRS else self.solver
+        if solver != "auto" and solver not in SOLVERS:
+            raise InputError(f"solver must be auto or one of {', '.join(SOLVERS)}, not {solver!r}.")
+        seed = self.random_state
+        return Settings(solver, seed=int(seed) if isinstance(seed, numbers.Integral) else 0)
+
+    def _rules(self) -> StopRules:
+        for name in "gap", "tol", "max_iter":
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name))
+        return StopRules(self.gap, self.tol, self.max_iter)
+
+    def _watch(self, team: Team) -> Watch:
+        def show(progress: Progress, _: object) -> None:
+            print(f"iteration {progress.iteration}: objective {progress.objective:.10g}")
+
+        return Watch([show] if getattr(self, "verbose", 0) and team.comm.is_root else [])
+
+
+def dataset(team: Team, X: Any, y: Array, weights: Array | None) -> Dataset:
+    return Dataset.of("X", [matrix_blocks(X, y, 1, team.threads, weights)], team.comm)
+
+
+def warn_if_short(reason: StopReason) -> None:
+    if not (reason.converged or reason is StopReason.HELD_OUT):
+        message = f"hpcopt stopped short of the optimum, for the reason {reason.value!r}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def require_number(name: str, value: Any, above_zero: bool = False, most: float = np.inf) -> float:
+    if (
+        not isinstance(value, numbers.Real)
+        or not 0 <= float(value) <= most
+        or (above_zero and not value)
+    ):
+        wanted = f"{'above 0' if above_zero else 'from 0'}{f' to {most:g}' * (most < np.inf)}"
+        raise InputError(f"{name} must be a number {wanted}, not {value!r}.")
+    return float(value)
+
+
+def canonical(X: Any) -> Any:
+    """SciPy adds up entries that are given twice."""
+    if getattr(X, "has_canonical_format", True):
+        return X
+    X = X.copy()
+    X.sum_duplicates()
+    return X
+
+
+def _checked_weights(weights: Any, rows: int) -> Array | None:
+    if weights is None:
+        return None
+    if isinstance(weights, numbers.Real):
+        weights = np.full(rows, weights)
+    weights = check_array(
+        weights, ensure_2d=False, dtype=np.float64, ensure_min_samples=0, input_name="sample_weight"
+    )
+    if weights.shape != (rows,) or (weights < 0).any():
+        raise ValueError(f"sample_weight must be {rows} numbers, none of them negative.")
+    return weights

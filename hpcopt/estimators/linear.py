@@ -1,0 +1,283 @@
+"""Linear estimators. Each minimises the same function as its namesake in scikit-learn."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from hpcopt.data.dataset import Dataset
+from hpcopt.errors import InputError
+from hpcopt.estimators.base import Estimator, dataset, require_number, warn_if_short
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.linear import fit_linear
+from hpcopt.fitting.problem import Problem
+from hpcopt.models.linear import LinearModel
+from hpcopt.parallel.threads import Team
+
+Array = np.ndarray
+
+
+class LinearEstimator(Estimator):
+    """Predictions come from `coef_` and `intercept_`, which a program may change."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model for `hpcopt predict` and `load_model`. X's first column is feature 1."""
+        check_is_fitted(self)
+        model = self._model()
+        if model.labels:
+            are_numbers = self.classes_.dtype.kind in "iuf"
+            model = replace(model, labels=[*map(float if are_numbers else str, self.classes_)])
+        model.save(path)
+
+    def _model(self) -> LinearModel:
+        weights = np.atleast_2d(self.coef_)
+        used = np.flatnonzero(weights.any(axis=0))
+        intercepts = np.broadcast_to(self.intercept_, len(weights)).astype(np.float64)
+        ids = (used + 1).astype(np.uint32)
+        return replace(self._kind, ids=ids, weights=weights[:, used], intercepts=intercepts)
+
+    def _scores(self, X: Any) -> Array:
+        scores = self._rows(X) @ np.transpose(self.coef_) + self.intercept_
+        return scores.ravel() if scores.ndim == 2 and scores.shape[1] == 1 else scores
+
+    def _problem(self, loss: str, **terms: Any) -> Problem:
+        if self.bounds is not None:
+            sides = zip(("lower", "upper"), self.bounds, (-np.inf, np.inf), strict=True)
+            for side, bound, default in sides:
+                terms[side] = np.asarray(default if bound is None else bound, np.float64)
+                if terms[side].shape not in ((), (self.n_features_in_,)):
+                    raise InputError("a bound must be None, a number, or one for each feature.")
+            if not np.all(terms["lower"] <= terms["upper"]):
+                raise InputError("each lower bound must be at most its upper bound.")
+        terms.setdefault("intercept", bool(self.fit_intercept))
+        return Problem(loss, standardize=bool(self.standardize), **terms)
+
+    def _solve(
+        self,
+        team: Team,
+        data: Dataset,
+        problem: Problem,
+        labelling: Labelling | None = None,
+        init: LinearModel | None = None,
+    ) -> None:
+        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
+            init = self._model()
+        labelling = labelling or Labelling.of(problem, data)
+        how = self._settings(), self._rules(), self._watch(team), init
+        model, progress, reason, _ = fit_linear(data, team, problem, labelling, *how)
+        self.coef_, self.intercept_ = model.coef_, model.intercepts
+        self._kind = replace(model, ids=model.ids[:0], weights=model.weights[:, :0])
+        self.n_iter_: Any = np.array([max(1, progress.iteration)])
+        self.objective_, self.gap_bound_ = progress.objective, progress.gap_bound
+        warn_if_short(reason)
+
+
+class LinearClassifier(ClassifierMixin, LinearEstimator):
+    def decision_function(self, X: Any) -> Array:
+        """The score of each row; with more than two classes, one for each class."""
+        return self._scores(X)
+
+    def predict(self, X: Any) -> Array:
+        scores = self.decision_function(X)
+        return self.classes_[self._kind.choices(scores)]
+
+    def _class_weights(self) -> dict[str, Any]:
+        if self.class_weight is None or self.class_weight == "balanced":
+            return {"balanced": self.class_weight is not None}
+        if not isinstance(self.class_weight, dict):
+            raise InputError(
+                f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}."
+            )
+        classes = self.classes_.tolist()
+        if set(self.class_weight) - set(classes) and set(classes) - set(self.class_weight):
+            raise InputError(f"class_weight names a class that is not among {classes}.")
+        weights = [require_number("a class weight", self.class_weight.get(c, 1)) for c in classes]
+        return {"class_weights": {float(place): weight for place, weight in enumerate(weights)}}
+
+    def _penalised_intercept(self) -> dict[str, Any]:
+        bias = require_number("intercept_scaling", self.intercept_scaling, self.fit_intercept)
+        return {"intercept": False, "bias": bias if self.fit_intercept else None}
+
+
+class Logistic(LinearClassifier):
+    """What logistic regression has, with and without the search for C."""
+
+    def predict_proba(self, X: Any) -> Array:
+        """One column for each of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict_log_proba(self, X: Any) -> Array:
+        scores = self.decision_function(X)
+        return self._kind.log_probabilities(scores)
+
+    def _logistic(self, c: float, l1_ratio: float | None) -> Problem:
+        if self.penalty not in ("l1", "l2", "elasticnet", None):
+            raise InputError(
+                f"penalty must be 'l1', 'l2', 'elasticnet' or None, not {self.penalty!r}."
+            )
+        l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty or "l2", l1_ratio or 0.0)
+        terms = self._class_weights() | {"l1_ratio": require_number("l1_ratio", l1_ratio, most=1)}
+        if self.solver == "liblinear":
+            terms |= self._penalised_intercept() | {"multiclass": "ovr"}
+        if self.penalty is None or require_number("C", c, above_zero=True) == np.inf:
+            return self._problem("logistic", lambda_=0.0, **terms | {"l1_ratio": 0.0})
+        return self._problem("logistic", c=float(c), **terms)
+
+
+class LogisticRegression(Logistic):
+    """Logistic regression, with softmax for several classes. docs/python.md lists the parameters.
+
+    >>> model = LogisticRegression(C=10).fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
+    >>> model.predict([[0.5], [2.5]]).tolist()
+    ['no', 'yes']
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "elasticnet",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        standardize: bool = False,
+        bounds: Any = None,
+        solver: str = "auto",
+        gap: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+        dual: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
+        """With `comm`, each rank passes its own rows, and all get the same model."""
+        with self._team() as team:
+            X, y, weights = self._checked(team, X, y, sample_weight)
+            data = dataset(team, X, self._encoded(team, y), weights)
+            self._solve(team, data, self._logistic(self.C, self.l1_ratio))
+        return self
+
+
+class LinearSVC(LinearClassifier):
+    """A linear support vector machine. As in its namesake, the intercept is penalised.
+
+    >>> LinearSVC().fit([[-2], [-1], [1], [2]], [0, 0, 1, 1]).predict([[3]]).tolist()
+    [1]
+    """
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "squared_hinge",
+        *,
+        C: float = 1.0,
+        multi_class: str = "ovr",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        standardize: bool = False,
+        bounds: Any = None,
+        solver: str = "auto",
+        gap: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+        dual: bool | str = "auto",
+        random_state: Any = None,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
+        """With `comm`, each rank passes its own rows, and all get the same model."""
+        choices = {
+            "penalty": ("l2", "l1"),
+            "loss": ("squared_hinge", "hinge"),
+            "multi_class": ("ovr",),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(
+                    f"{name} must be {' or '.join(allowed)}, not {getattr(self, name)!r}."
+                )
+        with self._team() as team:
+            X, y, weights = self._checked(team, X, y, sample_weight)
+            data = dataset(team, X, self._encoded(team, y), weights)
+            problem = self._problem(
+                self.loss.replace("_", "-"),
+                c=require_number("C", self.C, above_zero=True),
+                l1_ratio=float(self.penalty == "l1"),
+                **self._class_weights() | self._penalised_intercept(),
+            )
+            self._solve(team, data, problem)
+        self.n_iter_ = int(self.n_iter_[0])
+        return self
+
+
+class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
+    """Least squares plus alpha * |w|^2, for one target or several.
+
+    >>> Ridge(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6).tolist()
+    [7.0]
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        standardize: bool = False,
+        bounds: Any = None,
+        solver: str = "auto",
+        gap: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
+        """With `comm`, each rank passes its own rows, and all get the same model."""
+        with self._team() as team:
+            X, y, weights = self._checked(
+                team, X, y, sample_weight, y_numeric=True, multi_output=True
+            )
+            data = dataset(team, X, y.astype(np.float64), weights)
+            alphas = np.array([require_number("alpha", a) for a in np.ravel(self.alpha).tolist()])
+            problem = self._problem("squared", lambda_=None if alphas.any() else 0.0)
+            if self.positive:
+                problem = replace(problem, lower=np.maximum(problem.lower, 0))
+            labelling = Labelling.of(problem, data)
+            if alphas.size not in (1, labelling.outputs) or alphas.any() != alphas.all():
+                raise InputError("alpha must be a number, or one above 0 for each target.")
+            if alphas.any():
+                problem = replace(problem, c=0.5 / float(alphas[0]))
+                labelling = replace(labelling, cost=0.5 / alphas)
+            self._solve(team, data, problem, labelling)
+        if labelling.outputs == 1:
+            self.coef_ = self.coef_[0]
+            self.intercept_ = self.intercept_ if y.ndim == 2 else self.intercept_[0]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        return self._scores(X)

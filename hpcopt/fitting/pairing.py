@@ -1,0 +1,39 @@
+"""Which solvers can take which problems."""
+
+from __future__ import annotations
+
+from hpcopt.errors import InputError
+from hpcopt.fitting.auto import goes_by_row
+from hpcopt.fitting.problem import Problem
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.table import SOLVERS
+
+
+def check_pairing(problem: Problem, settings: Settings, is_softmax: bool = False) -> None:
+    """Whether the loss is softmax shows only in the data. All else is known before it is read."""
+    name, is_hinge = settings.solver, problem.loss == "hinge"
+    if is_hinge and (problem.has_kinks or problem.penalty == 0):
+        raise InputError(
+            "the plain hinge needs an L2 penalty and no bounds. Use the squared hinge."
+        )
+    if name == "auto":
+        return
+    solver = SOLVERS[name]
+    if is_hinge and not solver.takes_hinge:
+        _refuse(name, "the plain hinge", "takes_hinge")
+    if solver.takes_hinge == "only" and not is_hinge:
+        raise InputError(f"the solver {name} is for the plain hinge alone.")
+    if problem.has_kinks and not solver.projected:
+        _refuse(name, "an L1 penalty or bounds", "projected")
+    if problem.penalty == 0 and solver.needs_penalty:
+        raise InputError(f"--solver {name} needs a penalty, and --lambda is 0.")
+    if is_softmax and goes_by_row(settings):
+        raise InputError(
+            f"{name} visits rows one by one here, and cannot do that for softmax. Use "
+            "--multiclass ovr, or another solver."
+        )
+
+
+def _refuse(name: str, what: str, ability: str) -> None:
+    able = [other for other, solver in SOLVERS.items() if getattr(solver, ability)]
+    raise InputError(f"the solver {name} cannot take {what}. Use auto, {' or '.join(able)}.")

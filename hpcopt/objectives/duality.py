@@ -1,0 +1,34 @@
+"""Lower bounds on a linear objective from dual variables, one for each row and output."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcopt.objectives.linear import LinearObjective
+from hpcopt.objectives.local import Local, sum_local
+from hpcopt.objectives.partitions import PerPartition, Sum
+
+Array = np.ndarray
+
+
+def dual_value(objective: LinearObjective, duals: PerPartition, w: Array | None = None) -> float:
+    """`w` is X.T @ duals / ridge, if that is known. It saves a pass unless an intercept is free."""
+    scales = np.ones((2, objective.space.depth))
+    if objective.free is not None:  # The duals must sum to zero: shrink the heavier sign's.
+        sums = sum_local(objective, _sums_by_sign, duals)[1].reshape(2, -1)
+        scales, w = sums.min(axis=0) / sums.clip(1e-300), None
+    total, (conjugate,) = sum_local(objective, _conjugate, duals, scales, w is None)
+    w = objective.penalised(total / objective.ridge if w is None else w)
+    return -float(conjugate) - objective.ridge / 2 * objective.space.dot(w, w)
+
+
+def _sums_by_sign(local: Local, duals: PerPartition) -> Sum:
+    table = duals[local.number].reshape(-1, local.space.depth)
+    return Sum(scalars=np.concatenate([(sign * table).clip(min=0).sum(axis=0) for sign in (1, -1)]))
+
+
+def _conjugate(local: Local, duals: PerPartition, scales: Array, with_weights: bool) -> Sum:
+    table = duals[local.number].reshape(-1, local.space.depth)
+    scaled = (table * np.where(table > 0, *scales)).ravel()
+    weights = local.transposed_times(scaled) if with_weights else None
+    return Sum(weights, np.array([local.conjugate(scaled)]))

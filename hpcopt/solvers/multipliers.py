@@ -1,0 +1,87 @@
+"""The method of multipliers for the plain hinge, for data on which coordinate descent crawls.
+
+A proximal step on the dual is the minimum of a hinge that is rounded off, and shifted in each row
+by that row's dual. Newton's method finds it, however the features are scaled.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcopt.objectives.duality import dual_value
+from hpcopt.objectives.linear import LinearObjective, LinearPoint
+from hpcopt.objectives.losses import Hinge
+from hpcopt.objectives.partitions import Partitions, PerPartition
+from hpcopt.objectives.protocols import Point
+from hpcopt.solvers.descent import Descent
+from hpcopt.solvers.method import Stalled
+from hpcopt.solvers.newton import Newton
+from hpcopt.solvers.settings import Context
+
+_GROWTH, _SHARPEST = 3.0, 1e6
+_NEWTON_STEPS = 12
+
+
+@dataclass(frozen=True)
+class MultipliersState:
+    point: Point
+    sharpness: float = 1.0
+    duals: PerPartition | None = None
+    lower_bound: float = 0.0
+
+
+class Multipliers:
+    def __init__(self, context: Context) -> None:
+        assert isinstance(context.objective, LinearObjective)
+        self.context, self.objective = context, context.objective
+
+    def start(self, point: Point) -> MultipliersState:
+        return MultipliersState(point)
+
+    def step(self, state: MultipliersState) -> MultipliersState:
+        objective, sharpness = self.objective, state.sharpness if state.duals else 1.0
+        rounded = self._rounded(state.duals, sharpness)
+        enough = 0.01 * (state.point.value - state.lower_bound)
+        point, is_solved = self._minimum(rounded, state.point.w, enough)
+        objective.passes += rounded.passes
+        duals, own = PerPartition(), rounded.partitions.own
+        duals.update({part.number: -point.state.on(part).slopes for part in own})
+        lower_bound = max(state.lower_bound, dual_value(objective, duals))
+        if is_solved:
+            sharpness = min(_GROWTH * sharpness, _SHARPEST)
+        elif state.duals:
+            duals = state.duals
+        else:
+            duals = PerPartition({part.number: np.zeros(part.costs.size) for part in own})
+        return MultipliersState(objective.at(point.w), sharpness, duals, lower_bound)
+
+    def _rounded(self, duals: PerPartition | None, sharpness: float) -> LinearObjective:
+        whole, own = self.objective, self.objective.partitions.own
+        if duals:
+            shifts = (duals[p.number] / (sharpness * p.costs.clip(1e-300)) for p in own)
+            own = [replace(p, targets=p.targets + s) for p, s in zip(own, shifts, strict=True)]
+        partitions = Partitions(own, whole.partitions.count, whole.space)
+        return LinearObjective(partitions, Hinge(sharpness), whole.ridge, whole.shape, whole.free)
+
+    def _minimum(
+        self, rounded: LinearObjective, w: np.ndarray, enough: float
+    ) -> tuple[LinearPoint, bool]:
+        """Also tells whether it is within `enough` of the least value, or as near as it gets."""
+        context = Context(rounded, self.context.settings, self.context.target)
+        method, is_solved = Descent(context, Newton(context, np.float64)), True
+        state = method.start(rounded.at(w))
+        with suppress(Stalled):
+            for _ in range(_NEWTON_STEPS):
+                state = method.step(state)
+                if context.space.norm(state.point.gradient) <= math.sqrt(
+                    2 * rounded.ridge * enough
+                ):
+                    break
+            else:
+                is_solved = False
+        assert isinstance(state.point, LinearPoint)
+        return state.point, is_solved
