@@ -70,7 +70,7 @@ def translate(options: argparse.Namespace) -> None:
 def with_tolerance(
     rules: StopRules, options: argparse.Namespace, data: Dataset, classes: list[Label] | None
 ) -> StopRules:
-    """A dual type's -e bounds a dual gradient. A gap of e^2 / 100 is at least as tight in practice."""
+    """A dual type's -e bounds a dual gradient, which we do not have. It sets the gap instead."""
     if (e := options.tolerance) is None:
         return rules
     if options.loss == "hinge" or SOLVER_TYPES[options.solver_type or 0].is_dual:

@@ -6,7 +6,7 @@ that many for each row. To a task, this is one matrix like any other.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from hpcopt.data.matrices import CsrMatrix, DenseMatrix, Matrix, add_gram_in_two
 from hpcopt.kernels import lanes
 
 Array = np.ndarray
+_SMALL_PRODUCT = 10**6  # multiplications
 
 
 class Constant(NamedTuple):
@@ -58,7 +59,8 @@ class CsrOutputs(_Extension):
 
 class DenseOutputs(_Extension):
     def times(self, v: Array, out: Array) -> None:
-        np.matmul(self.inner.like(v), self._table(v), out=out.reshape(self.rows, self.depth))
+        for strips, products in self._strips(self.inner.like(v), out):
+            np.matmul(strips, self._table(v), out=products)
 
     def add_transposed(self, factors: Array, out: Array) -> None:
         self._add(self.inner.like(out), factors, out)
@@ -70,7 +72,17 @@ class DenseOutputs(_Extension):
         return self
 
     def _add(self, array: Array, factors: Array, out: Array) -> None:
-        self._table(out)[...] += (factors.reshape(self.rows, self.depth).T @ array).T
+        for strips, some in self._strips(array, factors):
+            self._table(out)[...] += (some.transpose(0, 2, 1) @ strips).sum(axis=0).T
+
+    def _strips(self, array: Array, by_row: Array) -> Iterator[tuple[Array, Array]]:
+        """Stacks of equally tall strips of both. BLAS does not copy a small product's operands."""
+        width, by_row = array.shape[1], by_row.reshape(self.rows, self.depth)
+        height = _SMALL_PRODUCT // max(1, width * self.depth) // 16 * 16 or self.rows + 1
+        count = self.rows // height
+        if cut := count * height:
+            yield array[:cut].reshape(count, height, width), by_row[:cut].reshape(count, height, -1)
+        yield array[None, cut:], by_row[None, cut:]
 
     def _table(self, vector: Array) -> Array:
         return vector.reshape(-1, self.depth)[: self.inner.width]
@@ -108,7 +120,7 @@ class WithConstant(_Extension):
     def take(self, rows: Array, dtype: type) -> Array:
         array = self.inner.take(rows, dtype)
         if array.shape[1] == self.column:
-            array = np.pad(array, [(0, 0), (0, 1)])
+            return np.concatenate([array, np.full((len(array), 1), self.value, dtype)], axis=1)
         array[:, self.column] = self.value
         return array
 

@@ -11,6 +11,7 @@ from hpcopt.data.rows import Sparse
 from hpcopt.kernels import dense, packing, sparse, tiles
 
 Array = np.ndarray
+_WORTH_COPYING = 0.7  # the share of entries below which a copy of them pays for itself
 
 
 class Matrix(Protocol):
@@ -87,7 +88,10 @@ class CsrMatrix:
         sparse.add_gram(*self.pattern, self.values.like(v), factors, v, out)
 
     def within(self, columns: Array, dtype: type) -> Matrix:
-        (offsets, indices), values = self.pattern, self.values.like(np.empty(0, dtype))
+        offsets, indices = self.pattern
+        if np.count_nonzero(columns[indices[::101]]) >= _WORTH_COPYING * indices.size / 101:
+            return self
+        values = self.values.like(np.empty(0, dtype))
         kept: tuple[Array, ...] = (
             np.zeros_like(offsets),
             np.empty_like(indices),

@@ -34,7 +34,8 @@ _THEIRS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
 class Estimator(BaseEstimator):
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store the constructor's arguments unchanged, as scikit-learn asks."""
-        vars(self).update({name: parameters[name] for name in self._get_param_names()})
+        for name in self._get_param_names():
+            setattr(self, name, parameters[name])
 
     def __sklearn_clone__(self) -> Any:
         """A communicator is shared, since it cannot be copied."""

@@ -30,8 +30,8 @@ class LinearEstimator(Estimator):
         check_is_fitted(self)
         model = self._model()
         if model.labels:
-            are_numbers = self.classes_.dtype.kind in "iuf"
-            model = replace(model, labels=[*map(float if are_numbers else str, self.classes_)])
+            kind = float if self.classes_.dtype.kind in "iuf" else str
+            model = replace(model, labels=self.classes_.astype(kind).tolist())
         model.save(path)
 
     def _model(self) -> LinearModel:

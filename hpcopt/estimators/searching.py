@@ -28,6 +28,9 @@ class LogisticRegressionCV(Logistic):
     1.0
     """
 
+    C_: Any
+    l1_ratio_: Any
+
     def __init__(
         self,
         *,

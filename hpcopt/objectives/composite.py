@@ -10,9 +10,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from hpcopt.data.partition import Partition
-from hpcopt.objectives import linear_tasks as tasks
-from hpcopt.objectives import preconditioners
-from hpcopt.objectives.linear import FACTORED_WIDTH, LinearObjective, LinearPoint
+from hpcopt.objectives.linear import LinearObjective, LinearPoint
 from hpcopt.objectives.linear_tasks import RowState
 from hpcopt.objectives.losses import Loss
 from hpcopt.objectives.partitions import Memo, Sum
@@ -56,13 +54,6 @@ class Face(NamedTuple):
     moving: Array
 
 
-class Curvature(NamedTuple):
-    """The Hessian among some of the weights, on vectors that hold those alone."""
-
-    times: Operator
-    preconditioner: Callable[[Array], Operator]  # for the marked ones among them
-
-
 @dataclass(frozen=True, eq=False)
 class CompositePoint:
     objective: Composite
@@ -78,30 +69,6 @@ class CompositePoint:
         upper = np.where(side < 0, objective.upper.clip(max=0), objective.upper)
         inside = (lower < w) & (w < upper) & ((w != 0) | (objective.lassos == 0))
         return Face(lower, upper, inside | (self.gradient != 0))
-
-    def curvature(self, chosen: Array, dtype: type, damping: float, plain: bool) -> Curvature:
-        """`chosen` marks all outputs of some columns. `damping` of the diagonal is added to it."""
-        point, space, places = self.smooth, self.objective.space, np.flatnonzero(chosen)
-        marks = self.objective.partitions.spread(chosen.astype(dtype))
-        some = Memo(tasks.within, marks, dtype)
-        diagonal = point.loss_diagonal(dtype, some)
-        added, full = damping * diagonal[places], space.zeros(dtype)
-
-        def times(v: Array) -> Array:
-            full[places] = v
-            return point.hessian_times(full, some)[places] + added * v
-
-        if plain:
-            return Curvature(times, lambda moving: np.copy)
-        if space.is_whole and space.width <= FACTORED_WIDTH * space.depth:
-            columns = places[:: space.depth] // space.depth
-            hessian = point.sampled_hessian(diagonal)[np.ix_(columns, columns)]
-            hessian += damping * np.diag(hessian.diagonal())
-            return Curvature(times, lambda moving: _inverse_among(hessian, moving, space.depth))
-        mean, rest = (vector[places] for vector in point.mean_and_rest(diagonal))
-        return Curvature(
-            times, lambda moving: preconditioners.centred(space, mean * moving, rest + added).solve
-        )
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
         """The duality gap at the loss's slopes, shrunk as far as it takes to make them feasible."""
@@ -128,20 +95,6 @@ class CompositePoint:
         raise NotImplementedError("the table of solvers offers only those that mind the kinks")
 
     along = hessian_times = preconditioner = _has_kinks
-
-
-def _inverse_among(hessian: Array, moving: Array, depth: int) -> Operator:
-    """Each output has the same Hessian, but its own moving weights."""
-    chosen = [np.flatnonzero(marks) for marks in moving.reshape(-1, depth).T]
-    inverses = [preconditioners.factored(hessian[np.ix_(some, some)]) for some in chosen]
-
-    def solve(v: Array) -> Array:
-        out = np.zeros_like(v)
-        for output, (some, inverse) in enumerate(zip(chosen, inverses, strict=True)):
-            out[some * depth + output] = inverse.solve(v[some * depth + output])
-        return out
-
-    return solve
 
 
 def _loss_gap(partition: Partition, loss: Loss, state: Memo[RowState], shrink: float) -> Sum:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from hpcopt.objectives.space import times_each_output
 Array = np.ndarray
 
 FACTORED_WIDTH = 384  # Up to here, factoring the Hessian takes a few milliseconds.
+_FACTORED_ENTRIES = 1 << 24
 _SKETCHED_WIDTH = 1 << 14
 _INTERCEPT_VARIANCE = 0.01  # It has none, but the inverse must stay within float32's digits.
 
@@ -44,6 +46,7 @@ class LinearObjective:
         self.partitions, self.loss, self.ridge, self.shape = partitions, loss, ridge, shape
         self.space, self.free = partitions.space, free
         self.passes = 0
+        self.free_curvature = 0.0  # added to the Hessian alone, where a loss may give none
         self._mean_rows: dict[type, Array] = {}
 
     @property
@@ -54,6 +57,14 @@ class LinearObjective:
     def has_proof(self) -> bool:
         return self.ridge > 0
 
+    def can_factor(self) -> bool:
+        """Several outputs make for long solves, which repay a Hessian that costs more."""
+        space = self.space
+        width = space.width // space.depth
+        is_repaid = space.depth > 1 and width**3 <= 50 * self.shape.nonzeros
+        fits = space.is_whole and width * space.width <= _FACTORED_ENTRIES
+        return fits and (width <= FACTORED_WIDTH or is_repaid)
+
     def penalised(self, v: Array) -> Array:
         """`v` with zeros for the free intercepts."""
         if self.free is not None:
@@ -63,8 +74,11 @@ class LinearObjective:
 
     def ridges(self, dtype: type = np.float64) -> Any:
         """The penalty's curvature in each weight: one number, if that will do."""
-        ones = 1 if self.free is None else self.penalised(np.ones(self.space.size, dtype))
-        return self.ridge * ones
+        if self.free is None:
+            return self.ridge
+        ridges: Array = np.full(self.space.size, self.ridge, dtype)
+        ridges[self.free] = self.free_curvature
+        return ridges
 
     def at(self, w: Array) -> LinearPoint:
         local, penalised = self.partitions.spread(w), self.penalised(w)
@@ -105,7 +119,7 @@ class LinearPoint(LinearSlope):
         objective = self.objective
         arguments = objective.loss, self.state, objective.partitions.spread(v), some
         product, _ = objective.sweep(tasks.hessian_times, *arguments)
-        product += objective.ridge * objective.penalised(v)
+        product += objective.ridges(v.dtype.type) * v
         return product
 
     def hessian_diagonal(self) -> Array:
@@ -115,21 +129,27 @@ class LinearPoint(LinearSlope):
         objective, diagonal = self.objective, self.loss_diagonal(dtype)
         shape, space = objective.shape, objective.space
         width = space.width // space.depth
+        is_large = width > FACTORED_WIDTH
+        if thorough and objective.can_factor() and (not is_large or self.w.any()):
+            root = partial(preconditioners.inverse_root, quickly=space.depth > 1)
+            roots = space.threads.map(root, list(self.sampled_hessians(diagonal)))
+            stacked: Array = np.array(roots, dtype if is_large else np.float64)
+            return preconditioners.Factored(stacked, objective.loss.classes)
         if thorough and space.is_whole and width <= _SKETCHED_WIDTH:
-            if width <= FACTORED_WIDTH:
-                return preconditioners.factored(self.sampled_hessian(diagonal))
             sample_entries = width * min(shape.rows, preconditioners.SKETCH_ROWS)
             if sample_entries <= 4 * shape.nonzeros * space.depth:
                 return preconditioners.low_rank(*self._for_one_output(diagonal))
         return preconditioners.centred(space, *self.mean_and_rest(diagonal))
 
-    def sampled_hessian(self, diagonal: Array) -> Array:
-        """That of a narrow model, as the mean over its outputs."""
-        shape, space = self.objective.shape, self.objective.space
+    def sampled_hessians(self, diagonal: Array) -> Array:
+        """One for each output of a narrow model."""
+        objective, space = self.objective, self.objective.space
         width = max(1, space.width // space.depth)
         # The sample costs about as much as a few passes, and is all rows of a small data set.
-        rows = min(max(20 * width, (50 * shape.nonzeros + 10**8) // width**2), 1 << 17)
-        return preconditioners.sampled_hessian(*self._for_one_output(diagonal), rows)
+        affordable = (50 * objective.shape.nonzeros + 10**8 // space.depth) // width**2
+        rows = min(max((20 if width <= FACTORED_WIDTH else 4) * width, affordable), 1 << 17)
+        known = objective.partitions, self.state, diagonal, objective.ridges()
+        return preconditioners.sampled_hessians(*known, rows)
 
     def mean_and_rest(self, diagonal: Array) -> tuple[Array, Array]:
         """The Hessian as `outer(mean, mean)` plus a diagonal, for each output."""

@@ -1,7 +1,4 @@
-"""Approximate inverses of a linear objective's Hessian, `ridge * I + X.T @ D @ X`.
-
-Those that are made from a sample of the rows serve all outputs alike.
-"""
+"""Approximate inverses of a linear objective's Hessian, `ridge * I + X.T @ D @ X`."""
 
 from __future__ import annotations
 
@@ -18,6 +15,7 @@ from hpcopt.objectives.space import Space, Vector, times_each_output
 
 Array = np.ndarray
 
+_NOISE = 100  # rounding errors in a sum of squares, which a diagonal must outweigh
 SKETCH_RANK = 128
 SKETCH_ROWS = 4096
 _SAMPLE_BLOCK_ENTRIES = 1 << 21
@@ -57,13 +55,23 @@ class Centred:
 
 @dataclass(frozen=True, eq=False)
 class Factored:
-    """The whole Hessian of a narrow model, as `inverse = root.T @ root`."""
+    """The whole Hessian of each output of a narrow model, as `inverse = root.T @ root`."""
 
-    root: Array
+    roots: Array
+    classes: int = 1  # A softmax is flat along the sum of so many outputs, so that is left out.
     is_costly = False
 
     def solve(self, v: Array) -> Array:
-        return (self.root.T @ (self.root @ _by_column(v, self.root))).astype(v.dtype).ravel()
+        depth, width, _ = self.roots.shape
+        columns = self._centred(v).reshape(width, depth).T.astype(self.roots.dtype, order="C")
+        solved = (self.roots @ columns[:, :, None]).transpose(0, 2, 1) @ self.roots
+        return self._centred(solved.T.ravel()).astype(v.dtype)
+
+    def _centred(self, v: Array) -> Array:
+        if self.classes == 1:
+            return v
+        table = v.reshape(-1, self.classes)
+        return (table - table.mean(axis=1, keepdims=True)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +80,7 @@ class LowRank:
 
     inverse: Array
     correction: Array
-    is_costly = True
+    is_costly: bool
 
     def solve(self, v: Array) -> Array:
         table = _by_column(v, self.correction)
@@ -95,25 +103,40 @@ def centred(space: Space, mean: Array, rest: Array) -> Centred:
     return Centred(space, inverse, times_each_output(correction, sizes))
 
 
-def sampled_hessian(
-    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: Any, rows: int
+def sampled_hessians(
+    partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridges: Any, rows: int
 ) -> Array:
-    """From a sample of `rows` rows. The exact diagonal makes up for rare columns that it missed."""
-    _, hessian = partitions.sum(_sampled_gram, state, rows / partitions.count)
-    np.fill_diagonal(hessian, ridge + np.maximum(hessian.diagonal(), loss_diagonal))
-    return hessian
+    """Each output's, from `rows` rows. The exact diagonal makes up for rare columns they miss."""
+    depth, dtype = partitions.space.depth, loss_diagonal.dtype.type
+    width = loss_diagonal.size // depth
+    precision = dtype if depth > 1 else np.float64
+    _, grams = partitions.sum(_sampled_grams, state, rows / partitions.count, precision)
+    hessians, places = grams.reshape(depth, width, width).astype(np.float64), np.arange(width)
+    sampled = hessians[:, places, places].T.ravel()
+    noise = _NOISE * float(np.finfo(precision).eps) * sampled * (depth > 1)
+    diagonals = ridges + noise + np.maximum(sampled, loss_diagonal)
+    hessians[:, places, places] = diagonals.reshape(width, depth).T
+    return hessians
 
 
-def factored(hessian: Array) -> Factored:
+def inverse_root(hessian: Array, quickly: bool) -> Array:
+    """`quickly` pays for importing SciPy, which takes longer than one small fit."""
     scale = _positive(hessian.diagonal()) ** -0.5
-    values, vectors = np.linalg.eigh(np.nan_to_num(hessian * scale * scale[:, None]))
-    return Factored((vectors / np.sqrt(values.clip(1e-13))).T * scale)
+    balanced = np.nan_to_num(hessian * scale * scale[:, None])
+    if quickly and scale.size:
+        from scipy.linalg import lapack
+
+        factor, failed = lapack.dpotrf(balanced + 1e-12 * np.eye(scale.size), lower=True)
+        if not failed:
+            return lapack.dtrtri(factor, lower=True)[0] * scale
+    values, vectors = np.linalg.eigh(balanced)
+    return (vectors / np.sqrt(values.clip(1e-13))).T * scale
 
 
 def low_rank(
     partitions: Partitions, state: Memo[RowState], loss_diagonal: Array, ridge: Any
 ) -> LowRank:
-    """A randomised Nystrom approximation from a sample of the rows."""
+    """A randomised Nystrom approximation from a sample of the rows, for all outputs alike."""
     probes = np.random.default_rng(0).standard_normal((SKETCH_RANK, loss_diagonal.size))
     probes = (probes / np.sqrt(_positive(ridge + loss_diagonal))).astype(loss_diagonal.dtype)
     _, images = partitions.sum(_sampled_products, state, SKETCH_ROWS / partitions.count, probes)
@@ -125,7 +148,9 @@ def low_rank(
     inverse = 1 / _positive(ridge + rest)
     weighted = leading * inverse
     values, vectors = np.linalg.eigh(weighted @ leading.T)
-    return LowRank(inverse, (vectors / np.sqrt(1 + values)).T @ weighted)
+    return LowRank(
+        inverse, (vectors / np.sqrt(1 + values)).T @ weighted, partitions.space.depth == 1
+    )
 
 
 def _by_column(v: Array, matrix: Array) -> Array:
@@ -138,28 +163,28 @@ def _positive(curvatures: Array) -> Array:
     return np.where(curvatures > 0, curvatures, 1)
 
 
-def _sampled_gram(partition: Partition, state: Memo[RowState], rows: float) -> Sum:
-    gram = np.zeros((partition.width // partition.depth,) * 2)
-    for sample in _sample(partition, state, rows, np.float64):
-        gram += sample.T @ sample
-    return Sum(scalars=gram)
+def _sampled_grams(partition: Partition, state: Memo[RowState], rows: float, dtype: Any) -> Sum:
+    depth, width = partition.depth, partition.width // partition.depth
+    grams, curvatures = np.zeros((depth, width, width), dtype), state.on(partition).curvatures
+    for output, gram in enumerate(grams):
+        for sample in _sample(partition, curvatures[output::depth], rows, dtype):
+            gram += sample.T @ sample
+    return Sum(scalars=grams.reshape(depth * width, width))
 
 
 def _sampled_products(
     partition: Partition, state: Memo[RowState], rows: float, probes: Array
 ) -> Sum:
     images = np.zeros_like(probes)
-    for sample in _sample(partition, state, rows, probes.dtype.type):
+    curvatures = state.on(partition).curvatures.reshape(-1, partition.depth).mean(axis=1)
+    for sample in _sample(partition, curvatures, rows, probes.dtype.type):
         images += (probes @ sample.T) @ sample
     return Sum(scalars=images)
 
 
-def _sample(
-    partition: Partition, state: Memo[RowState], rows: float, dtype: Any
-) -> Iterator[Array]:
+def _sample(partition: Partition, curvatures: Array, rows: float, dtype: Any) -> Iterator[Array]:
     """About `rows` rows, drawn by curvature and scaled so that their Gram matrix is unbiased."""
     depth = partition.depth
-    curvatures = state.on(partition).curvatures.reshape(-1, depth) @ np.full(depth, 1 / depth)
     chances = (curvatures > 0).astype(np.float64)
     if chances.sum() > rows:
         chances = np.minimum(1, curvatures * (rows / curvatures.sum()))

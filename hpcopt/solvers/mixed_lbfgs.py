@@ -17,6 +17,7 @@ from hpcopt.solvers.settings import Context
 
 PAIRS = 8
 _RUN_LENGTH = 16
+_FIRST_RUN_LENGTH = 8  # With several classes, the curvature at the start says little of the end's.
 _COSTLY_LIFETIME = 4  # runs
 
 
@@ -44,7 +45,8 @@ class MixedLbfgs:
         history, move, pairs = state.memory, state.move, self.context.settings.history or PAIRS
         here: Slope = state.point
         shift = self.space.zeros(self.dtype)
-        for left in reversed(range(_RUN_LENGTH)):
+        is_short = state.iteration == 0 and self.space.depth > 1
+        for left in reversed(range(_FIRST_RUN_LENGTH if is_short else _RUN_LENGTH)):
             gradient: np.ndarray = here.gradient.astype(self.dtype, copy=False)
             direction, history = quasi_newton(
                 self.space, gradient, preconditioner, history, move, pairs

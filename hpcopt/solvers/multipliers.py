@@ -22,14 +22,14 @@ from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.newton import Newton
 from hpcopt.solvers.settings import Context
 
-_GROWTH, _SHARPEST = 3.0, 1e6
+_BLUNTEST, _GROWTH, _SHARPEST = 0.5, 3.0, 1e6
 _NEWTON_STEPS = 12
 
 
 @dataclass(frozen=True)
 class MultipliersState:
     point: Point
-    sharpness: float = 1.0
+    sharpness: float = _BLUNTEST
     duals: PerPartition | None = None
     lower_bound: float = 0.0
 
@@ -38,18 +38,21 @@ class Multipliers:
     def __init__(self, context: Context) -> None:
         assert isinstance(context.objective, LinearObjective)
         self.context, self.objective = context, context.objective
+        total = context.space.comm.total(sum(p.costs.sum() for p in self.objective.partitions.own))
+        self.mean_cost = total[0] / (self.objective.shape.rows * context.space.depth)
 
     def start(self, point: Point) -> MultipliersState:
         return MultipliersState(point)
 
     def step(self, state: MultipliersState) -> MultipliersState:
-        objective, sharpness = self.objective, state.sharpness if state.duals else 1.0
+        objective, sharpness = self.objective, state.sharpness if state.duals else _BLUNTEST
         rounded = self._rounded(state.duals, sharpness)
         enough = 0.01 * (state.point.value - state.lower_bound)
         point, is_solved = self._minimum(rounded, state.point.w, enough)
+        rows = point.at_best_intercepts()[2]
         objective.passes += rounded.passes
         duals, own = PerPartition(), rounded.partitions.own
-        duals.update({part.number: -point.state.on(part).slopes for part in own})
+        duals.update({part.number: -rows.on(part).slopes for part in own})
         lower_bound = max(state.lower_bound, dual_value(objective, duals))
         if is_solved:
             sharpness = min(_GROWTH * sharpness, _SHARPEST)
@@ -65,7 +68,11 @@ class Multipliers:
             shifts = (duals[p.number] / (sharpness * p.costs.clip(1e-300)) for p in own)
             own = [replace(p, targets=p.targets + s) for p, s in zip(own, shifts, strict=True)]
         partitions = Partitions(own, whole.partitions.count, whole.space)
-        return LinearObjective(partitions, Hinge(sharpness), whole.ridge, whole.shape, whole.free)
+        rounded = LinearObjective(
+            partitions, Hinge(sharpness), whole.ridge, whole.shape, whole.free
+        )
+        rounded.free_curvature = 0.01 * self.mean_cost
+        return rounded
 
     def _minimum(
         self, rounded: LinearObjective, w: np.ndarray, enough: float

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcopt.objectives.composite import CompositePoint, Curvature, Face
+from hpcopt.objectives.composite import CompositePoint, Face
 from hpcopt.objectives.protocols import Point
+from hpcopt.objectives.reduced import ReducedHessian
 from hpcopt.objectives.space import Space, Vector
 from hpcopt.solvers.conjugate import minimise_model
 from hpcopt.solvers.method import ROUNDING, Stalled
@@ -19,14 +20,18 @@ from hpcopt.solvers.settings import Context
 
 Array = np.ndarray
 _ARMIJO, _MOST_HALVINGS = 1e-4, 50
-_MOST_FACES, _MOST_PRODUCTS = 20, 40
-_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 1e-13
+_MOST_FACES, _MOST_PRODUCTS, _ENOUGH = 8, 40, 0.7
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-13, 0.01, 1e4
+_FADING = 0.3
+_TIGHTEST, _LOOSEST = 0.003, 0.1
 
 
 class NewtonState(NamedTuple):
     point: Point
-    # Without an L2 penalty the Hessian may be singular, so this share of its diagonal is added.
+    # Without an L2 penalty the Hessian may be singular, so this much of `scales` is added to it.
     damping: float = _FIRST_DAMPING
+    scales: Vector | None = None  # its diagonal, or a fading memory of a larger one
+    forcing: float = _LOOSEST
 
 
 class ProjectedNewton:
@@ -39,49 +44,67 @@ class ProjectedNewton:
         return NewtonState(point)
 
     def step(self, state: NewtonState) -> NewtonState:
-        point, depth = state.point, self.space.depth
+        point, depth, damping = state.point, self.space.depth, state.damping
         assert isinstance(point, CompositePoint)
-        face, is_plain = point.face(), self.context.settings.preconditioner == "none"
+        face = point.face()
         chosen = np.repeat(face.moving.reshape(-1, depth).any(axis=1), depth)
-        curvature = point.curvature(chosen, self.dtype, state.damping, is_plain)
+        hessian = ReducedHessian(point.smooth, chosen, self.dtype)
+        scales = np.maximum(hessian.diagonal, 0 if state.scales is None else _FADING * state.scales)
+        hessian.added[:] = damping * scales[chosen]
         gradient: Array = point.gradient[chosen].astype(self.dtype)
         w, target = point.w[chosen], point.w.copy()
-        target[chosen] = self._minimum(w, gradient, curvature, Face(*(a[chosen] for a in face)))
+        within = Face(*(vector[chosen] for vector in face))
+        target[chosen], share = self._minimum(w, gradient, hessian, within, state.forcing)
+        if share == 0 and damping < _MOST_DAMPING:
+            return NewtonState(point, 100 * damping, scales)
         end, step = _backtrack(self.context, point, target, face)
-        return NewtonState(end, max(_LEAST_DAMPING, state.damping * (0.2 if step == 1 else 4)))
+        damping *= 4 if step < 1 or share < 0.1 else 1 if share < 0.4 else 0.2
+        # The proof needs the gradient to many digits, which pays once the face has settled.
+        gain = abs(1 - end.value / point.value)
+        forcing = min(max(10 * gain**0.5, _TIGHTEST), _LOOSEST)
+        return NewtonState(end, min(max(damping, _LEAST_DAMPING), _MOST_DAMPING), scales, forcing)
 
-    def _minimum(self, w: Array, gradient: Array, curvature: Curvature, face: Face) -> Array:
-        """Conjugate gradients, again and again, each time without the weights that met an edge."""
-        space, (lower, upper, moving), gained = self.space, face, 0.0
+    def _minimum(
+        self, w: Array, gradient: Array, hessian: ReducedHessian, face: Face, forcing: float
+    ) -> tuple[Array, float]:
+        """Conjugate gradients, again and again, each time without the weights that met an edge.
+
+        Also returns the share of the promised decrease that the edges have allowed.
+        """
+        space, (lower, upper, moving), gained, promised = self.space, face, 0.0, 1e-300
+        is_plain = self.context.settings.preconditioner == "none"
+        preconditioner = (lambda moving: np.copy) if is_plain else hessian.preconditioners()
         for _ in range(_MOST_FACES):
             model = minimise_model(
-                lambda v, moving=moving: moving * curvature.times(v),  # type: ignore[misc]
+                lambda v, moving=moving: moving * hessian.times(v),  # type: ignore[misc]
                 moving * gradient,
-                curvature.preconditioner(moving),
+                preconditioner(moving),
                 space.dot,
+                forcing=forcing,
                 max_products=_MOST_PRODUCTS,
             )
-            direction = model.step.astype(np.float64)
+            direction, promised = model.step.astype(np.float64), gained + model.decrease or promised
             edges = np.where(direction > 0, upper, lower)
             room = np.where(direction != 0, (edges - w) / direction, np.inf)
-            first = -space.largest(-np.where(room > 0, room, np.inf))
             if not space.comm.any(bool((room < 1).any())):
-                return w + direction
-            for step in (1.0, *(max(first, 4.0**-k) for k in range(1, 4)), first):
+                return w + direction, 1.0
+            first = -space.largest(-np.where(room > 0, room, np.inf))
+            for step in sorted(
+                {1.0, *(s for s in (0.25, 0.06, first) if first <= s < 1)}, reverse=True
+            ):
                 trial = np.where(room <= step, edges, w + step * direction)
-                move = (trial - w).astype(self.dtype)
-                image = curvature.times(move)
+                move: Array = (trial - w).astype(self.dtype)
+                image = hessian.times(move)
                 slope, bend = space.dots((gradient, move), (image, move))
                 if slope < 0 and slope + bend / 2 <= 0.1 * slope:
                     w, gradient, gained = trial, gradient + image, gained - slope - bend / 2
                     break
-                if step <= first:
-                    step = 0.0
-                    break
+            else:
+                step = 0.0
             moving = moving & (room > step)
-            if model.decrease < 0.3 * gained or (step and -slope - bend / 2 > 0.8 * model.decrease):
+            if gained > _ENOUGH * promised:
                 break
-        return w
+        return w, gained / promised
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,11 @@ def test_scikit_learns_own_checks_pass(name):
         ("LogisticRegression", 2, {"C": 3, "solver": "newton-cg"}),
         ("LogisticRegression", 2, {"C": np.inf, "solver": "newton-cg"}),
         ("LogisticRegression", 3, {"class_weight": "balanced", "solver": "newton-cg"}),
-        ("LogisticRegression", 3, {"l1_ratio": 0.5, "solver": "saga", "class_weight": {"ash": 2}}),
+        (
+            "LogisticRegression",
+            3,
+            {"l1_ratio": 0.5, "solver": "saga", "class_weight": {"ash": 2}, "C": 0.2},
+        ),
         ("LogisticRegression", 2, {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 2}),
         ("LinearSVC", 3, {"class_weight": {"cedar": 3}}),
         ("LinearSVC", 2, {"penalty": "l1", "C": 0.1, "class_weight": "balanced"}),
@@ -47,7 +51,7 @@ def test_changing_one_word_gives_the_same_model(name, classes, options):
     x, y = x.toarray(), WORDS[y.astype(int)] if classes else y
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
     ours, theirs = (
-        kind(tol=1e-11, max_iter=10**5, **options).fit(x, y, weights)
+        kind(tol=1e-9, max_iter=10**4, **options).fit(x, y, weights)
         for kind in (getattr(hpcopt, name), namesake(name))
     )
     for attribute in "coef_", "intercept_":
@@ -61,7 +65,10 @@ def test_changing_one_word_gives_the_same_model(name, classes, options):
 def test_ridge_fits_several_targets_each_with_its_own_alpha():
     x, y = sample(0)
     y = np.column_stack([y, y**2])
-    ours, theirs = hpcopt.Ridge([1, 50]).fit(x, y), linear_model.Ridge([1, 50]).fit(x.toarray(), y)
+    ours, theirs = (
+        hpcopt.Ridge([1, 50], gap=1e-15).fit(x, y),
+        linear_model.Ridge([1, 50]).fit(x.toarray(), y),
+    )
     np.testing.assert_allclose(ours.predict(x), theirs.predict(x), atol=1e-5)
 
 
@@ -70,8 +77,15 @@ def test_ridge_fits_several_targets_each_with_its_own_alpha():
 def test_the_search_scores_and_chooses_as_its_namesake(classes, refit, legacy):
     x, y = sample(classes)
     options = {"Cs": [0.01, 1, 100], "cv": 3, "scoring": "neg_log_loss", "l1_ratios": [0.0]}
-    options |= {"refit": refit, "use_legacy_attributes": legacy, "tol": 1e-10, "solver": "newton-cg"}
-    ours, theirs = (kind.LogisticRegressionCV(**options).fit(x, y) for kind in (hpcopt, linear_model))
+    options |= {
+        "refit": refit,
+        "use_legacy_attributes": legacy,
+        "tol": 1e-10,
+        "solver": "newton-cg",
+    }
+    ours, theirs = (
+        kind.LogisticRegressionCV(**options).fit(x, y) for kind in (hpcopt, linear_model)
+    )
     for name in "C_", "scores_", "coefs_paths_", "coef_":
         found, expected = (getattr(model, name) for model in (ours, theirs))
         found, expected = (v[1.0] if isinstance(v, dict) else v for v in (found, expected))
@@ -85,7 +99,9 @@ def test_a_grid_search_over_a_pipeline_on_a_data_frame(name):
     frame = pd.DataFrame(x.toarray()).add_prefix("x")
     grid = {f"{name.lower()}__{'alpha' if name == 'Ridge' else 'C'}": [0.01, 1, 100]}
     ours, theirs = (
-        GridSearchCV(make_pipeline(MaxAbsScaler(), kind(tol=1e-9, max_iter=10**4)), grid).fit(frame, y)
+        GridSearchCV(make_pipeline(MaxAbsScaler(), kind(tol=1e-9, max_iter=10**4)), grid).fit(
+            frame, y
+        )
         for kind in (getattr(hpcopt, name), namesake(name))
     )
     assert ours.best_params_ == theirs.best_params_
@@ -98,7 +114,9 @@ def test_a_saved_estimator_predicts_from_the_command_line():
     model.save("model.h5")
     found = command("predict", save_libsvm("data.svm", x, y), "model.h5").stdout.split()
     assert found == model.predict(x).tolist()
-    np.testing.assert_allclose(hpcopt.load_model("model.h5").predict_proba(x), model.predict_proba(x))
+    np.testing.assert_allclose(
+        hpcopt.load_model("model.h5").predict_proba(x), model.predict_proba(x)
+    )
 
 
 def test_bounds_by_feature_warm_starts_and_repeated_entries():

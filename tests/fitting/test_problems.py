@@ -50,7 +50,10 @@ def test_so_does_the_path_for_large_data(name, dense, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        *(("intercept", s) for s in ("tron", "lbfgs", "ncg", "fadl", "tera", "admm", "cocoa", "dane")),
+        *(
+            ("intercept", s)
+            for s in ("tron", "lbfgs", "ncg", "fadl", "tera", "admm", "cocoa", "dane")
+        ),
         *(("softmax", s) for s in ("tron", "lbfgs", "ncg", "gd", "fadl", "admm", "dane")),
         *(("one against the rest", s) for s in ("fadl", "tera", "cocoa")),
         *((name, "lbfgs") for name in ("lasso", "softmax lasso", "bounds", "elastic net")),
@@ -86,7 +89,10 @@ def test_weight_two_equals_a_repeated_row(name):
     counts = np.random.default_rng(0).integers(1, 3, len(y))
     data, rows = dataset(x, y, team), np.repeat(np.arange(len(y)), counts)
     data.blocks[0] = replace(data.blocks[0], weights=counts.astype(float))
-    weighted, repeated = fit_data(data, team, problem, TIGHT)[0], fit_arrays(x[rows], y[rows], problem, TIGHT)[0]
+    weighted, repeated = (
+        fit_data(data, team, problem, TIGHT)[0],
+        fit_arrays(x[rows], y[rows], problem, TIGHT)[0],
+    )
     assert weighted.progress.objective == pytest.approx(repeated.progress.objective, rel=1e-11)
     np.testing.assert_allclose(weighted.model.coef_, repeated.model.coef_, atol=1e-5)
 
@@ -95,7 +101,9 @@ def test_weight_two_equals_a_repeated_row(name):
 def test_row_order_never_flips_a_sign(name):
     problem, classes = CASES[name]
     x, y = sample(classes)
-    up, down = (fit_arrays(x[o], y[o], problem, TIGHT)[0].model for o in (np.argsort(y), np.argsort(-y)))
+    up, down = (
+        fit_arrays(x[o], y[o], problem, TIGHT)[0].model for o in (np.argsort(y), np.argsort(-y))
+    )
     np.testing.assert_allclose(up.coef_, down.coef_, atol=1e-5)
     np.testing.assert_allclose(up.intercepts, down.intercepts, atol=1e-5)
 
@@ -128,7 +136,9 @@ def test_standardizing_does_not_depend_on_units_or_offsets():
 def refit(x, y, problem, **options):
     team = team_of()
     data = dataset(x, y, team)
-    return fit_linear(data, team, problem, Labelling.of(problem, data), Settings(), StopRules(), **options)
+    return fit_linear(
+        data, team, problem, Labelling.of(problem, data), Settings(), StopRules(), **options
+    )
 
 
 @pytest.mark.parametrize("name", ["softmax", "standardized", "bias", "softmax lasso"])

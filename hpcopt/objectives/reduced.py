@@ -1,0 +1,57 @@
+"""A linear objective's Hessian among a few of its columns, on vectors that hold those alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcopt.objectives import linear_tasks as tasks
+from hpcopt.objectives import preconditioners
+from hpcopt.objectives.linear import FACTORED_WIDTH, LinearPoint
+from hpcopt.objectives.partitions import Memo
+
+Array = np.ndarray
+Operator = Callable[[Array], Array]
+
+
+class ReducedHessian:
+    """Its products read only those columns' entries. `added` goes on its diagonal."""
+
+    def __init__(self, point: LinearPoint, chosen: Array, dtype: type) -> None:
+        """`chosen` marks all outputs of some columns."""
+        self.point, self.space, self.places = point, point.objective.space, np.flatnonzero(chosen)
+        marks = point.objective.partitions.spread(chosen.astype(dtype))
+        self.blocks = Memo(tasks.within, marks, dtype)
+        self.diagonal = point.loss_diagonal(dtype, self.blocks)
+        self.added: Array = np.zeros(self.places.size, dtype)
+        self._full = self.space.zeros(dtype)
+
+    def times(self, v: Array) -> Array:
+        self._full[self.places] = v
+        return self.point.hessian_times(self._full, self.blocks)[self.places] + self.added * v
+
+    def preconditioners(self) -> Callable[[Array], Operator]:
+        """What gives a preconditioner for any marked subset of the weights."""
+        space, depth = self.space, self.space.depth
+        if self.point.objective.can_factor() and space.width <= FACTORED_WIDTH * depth:
+            hessians = self.point.sampled_hessians(self.diagonal)
+            return lambda moving: self._inverse_among(hessians, moving)
+        mean, rest = (vector[self.places] for vector in self.point.mean_and_rest(self.diagonal))
+        return lambda moving: preconditioners.centred(space, mean * moving, rest + self.added).solve
+
+    def _inverse_among(self, hessians: Array, moving: Array) -> Operator:
+        depth, parts = self.space.depth, []
+        for output, hessian in enumerate(hessians):
+            some = np.flatnonzero(moving[output::depth]) * depth + output
+            columns = self.places[some] // depth
+            own = hessian[np.ix_(columns, columns)] + np.diag(self.added[some])
+            parts.append((some, preconditioners.inverse_root(own, quickly=depth > 1)))
+
+        def solve(v: Array) -> Array:
+            out = np.zeros_like(v)
+            for some, root in parts:
+                out[some] = (root @ v[some]) @ root
+            return out
+
+        return solve
