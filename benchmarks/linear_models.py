@@ -44,7 +44,7 @@ def race(name, ours, peers, value_of, gap, options, peer_repeats=None):
         return float(np.max(value_of(model) / optimum - 1))
 
     proved = median_seconds(lambda: ours(gap), options.repeats)
-    reached, over = loosest(ours, gap_of, gap * 10.0 ** np.arange(4, -1, -1), gap, options.repeats)
+    reached, over = loosest(ours, gap_of, gap * 10.0 ** np.arange(5, -1, -1), gap, options.repeats)
     assert not over, f"hpcopt did not reach the gap on {name}"
     times = {}
     for peer, (fit, tolerances) in peers.items():

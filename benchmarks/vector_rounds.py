@@ -90,13 +90,11 @@ def rounds_to_auprc(store):
             found = []
 
             def monitor(progress, point):
-                counters = replace(comm.counters)
                 weights = point.objective.space.whole(point.w)[None]
                 if progress.comm_vector_rounds > _MOST_ROUNDS:
                     found.append(f"over {_MOST_ROUNDS}")
                 elif auprc(replace(final, weights=weights)) >= enough:
                     found.append(progress.comm_vector_rounds)
-                comm.counters = counters
 
             fit(
                 Settings(**METHODS[method]),

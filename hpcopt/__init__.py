@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
     from hpcopt.estimators.searching import LogisticRegressionCV
+    from hpcopt.fitting.frame import fit_dataframe
     from hpcopt.fitting.function import minimize
     from hpcopt.models.files import load_model
 
@@ -20,6 +21,7 @@ __all__ = [
     "LogisticRegression",
     "LogisticRegressionCV",
     "Ridge",
+    "fit_dataframe",
     "load_model",
     "minimize",
 ]
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["LinearSVC", "LogisticRegression", "Ridge"], "hpcopt.estimators.linear"),
     "LogisticRegressionCV": "hpcopt.estimators.searching",
+    "fit_dataframe": "hpcopt.fitting.frame",
     "load_model": "hpcopt.models.files",
     "minimize": "hpcopt.fitting.function",
 }

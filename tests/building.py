@@ -17,6 +17,10 @@ from hpcopt.parallel.threads import Team, Threads
 from hpcopt.solvers.driver import Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
+from hpcopt.solvers.table import SOLVERS
+
+# The plain hinge's own solver is tested with that loss, in test_problems.py.
+SMOOTH_SOLVERS = [name for name, solver in SOLVERS.items() if solver.takes_hinge != "only"]
 
 
 def team_of(comm=None, threads=1):

@@ -22,6 +22,7 @@ from hpcopt.parallel.launch import own_mpirun
 ROOT = Path(__file__).parent.parent
 INPUTS = ROOT / "tests" / "inputs"
 REFERENCE = Path(os.environ.get("HPCOPT_REFERENCE", "no reference data"), "data").absolute()
+PLAIN_LOSSES = ["logistic", "squared-hinge", "squared"]
 SLOW_SOLVE = "--solver", "gd", "--preconditioner", "none", "-c", 1000, "--max-iter", 800
 needs_reference = pytest.mark.skipif(
     not REFERENCE.is_dir(), reason="HPCOPT_REFERENCE does not name the reference data"

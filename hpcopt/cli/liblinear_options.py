@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from hpcopt.cli.options import Parser, finite, positive
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import Label
 from hpcopt.errors import InputError
 from hpcopt.fitting.labelling import class_totals
 from hpcopt.models.liblinear import SOLVER_TYPES
 from hpcopt.solvers.stopping import StopRules
+from hpcopt.spark.dataset import AnyDataset
 
 _SOLVED = ", ".join(
     str(number) for number in sorted(SOLVER_TYPES) if SOLVER_TYPES[number].is_solved
@@ -68,7 +68,7 @@ def translate(options: argparse.Namespace) -> None:
 
 
 def with_tolerance(
-    rules: StopRules, options: argparse.Namespace, data: Dataset, classes: list[Label] | None
+    rules: StopRules, options: argparse.Namespace, data: AnyDataset, classes: list[Label] | None
 ) -> StopRules:
     """A dual type's -e bounds a dual gradient, which we do not have. It sets the gap instead."""
     if (e := options.tolerance) is None:

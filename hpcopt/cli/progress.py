@@ -7,9 +7,10 @@ import math
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
-from typing import IO
+from typing import IO, Any
 
 from hpcopt.errors import OutputError
 from hpcopt.objectives.protocols import Point
@@ -56,14 +57,16 @@ class Display:
 class Trace:
     """Written line by line, so that it can be followed while the solve runs."""
 
-    def __init__(self, path: str) -> None:
-        self.path = path
+    def __init__(self, path: str, test: Callable[[], Any] | None = None) -> None:
+        """`test` gives the latest held-out metrics."""
+        self.path, self.test = path, test
         self.file: IO[str] | None = None
 
     def __call__(self, progress: Progress, point: Point) -> None:
         try:
             self.file = self.file or self._open(progress.iteration)
-            print(json.dumps(asdict(progress)), file=self.file, flush=True)
+            line = asdict(progress) | ({"test": self.test()} if self.test else {})
+            print(json.dumps(line), file=self.file, flush=True)
         except OSError as error:
             raise OutputError(f"{self.path}: not written: {error.strerror}.") from None
 

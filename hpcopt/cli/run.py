@@ -24,6 +24,7 @@ COMMANDS = {
     "convert": "turn text files into an HDF5 store, which loads fastest",
     "inspect": "describe data or a model",
     "generate": "write a synthetic data set",
+    "compare": "race solvers, back ends and peers on one problem",
     "submit": "run a command as a Slurm job",
     "doctor": "check MPI, the launcher, threads, the kernel cache and the network",
 }

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from hpcopt.cli import summary
 from hpcopt.cli.options import Parser, at_least_one, at_least_two, positive
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import Label
 from hpcopt.data.output import replacing
 from hpcopt.errors import InputError
@@ -78,6 +77,8 @@ def check_search_options(options: argparse.Namespace, problem: Problem) -> None:
         raise InputError(
             "--checkpoint saves one solve: it cannot go with -v, --search or --early-stopping."
         )
+    if options.folds and options.backend == "spark":
+        raise InputError("-v and --search need --backend mpi.")
     if options.folds and not options.search:
         for name in "test", "holdout", "trace", "init", "standard_errors":
             if getattr(options, name):
@@ -96,7 +97,7 @@ def check_search_options(options: argparse.Namespace, problem: Problem) -> None:
 
 def search(
     options: argparse.Namespace,
-    data: Dataset,
+    data: Any,
     team: Team,
     classes: list[Label] | None,
     problem: Problem,

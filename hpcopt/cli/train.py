@@ -10,12 +10,13 @@ import argparse
 import logging
 import os
 import re
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from hpcopt.cli import summary, weights
+from hpcopt.cli.backend import backend
 from hpcopt.cli.liblinear_options import with_tolerance
 from hpcopt.cli.paths import check_paths
 from hpcopt.cli.progress import Display, Trace
@@ -24,25 +25,26 @@ from hpcopt.cli.search import search
 from hpcopt.cli.signals import Signals
 from hpcopt.cli.summary import counted
 from hpcopt.cli.train_options import add_options, interpret
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.footprint import require_memory
 from hpcopt.data.options import LabelRule
 from hpcopt.data.reading import Reader
 from hpcopt.data.shape import Shape
 from hpcopt.data.streams import STANDARD_INPUT
 from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL, Checkpoint
+from hpcopt.fitting.held_out import Referee, Scorer, scorer
 from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.linear import EarlyStopping, Fit, fit_linear
+from hpcopt.fitting.linear import Fit, fit_linear
 from hpcopt.fitting.problem import Problem
 from hpcopt.kernels.jit import clock, compile_seconds
 from hpcopt.models.files import is_hdf5_name, load_model
 from hpcopt.models.liblinear import check_fits_liblinear
-from hpcopt.models.linear import LinearModel
-from hpcopt.models.metrics import Metrics, error_of, evaluate, known_truths, warn_of_index_base
+from hpcopt.models.metrics import error_of, warn_of_index_base
 from hpcopt.parallel.threads import Team
 from hpcopt.solvers.driver import Monitor, Watch
+from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import DEFAULT_GAP, StopReason, StopRules
 from hpcopt.solvers.table import describe
+from hpcopt.spark.dataset import AnyDataset, SparkDataset, SparkReader
 
 __all__ = ["add_options", "run"]
 log = logging.getLogger(__name__)
@@ -51,12 +53,27 @@ _EXIT_CODES = {StopReason.SIGNAL: 75, StopReason.INTERRUPTED: 130}
 
 
 def run(options: argparse.Namespace, team: Team) -> int:
-    comm, signals = team.comm, Signals()
+    signals = Signals()
     signals.listen(has_checkpoint=bool(options.checkpoint))
-    problem, settings, rules = interpret(options)
+    how = interpret(options)
     path = options.model or _default_model_name(options.data)
     outputs = [path, options.json, options.trace, options.checkpoint, options.plot]
-    check_paths(comm, [options.data, options.test], outputs)
+    check_paths(team.comm, [options.data, options.test], outputs)
+    with backend(options, team.comm) as spark:
+        return _train(options, team, spark, signals, path, *how)
+
+
+def _train(
+    options: argparse.Namespace,
+    team: Team,
+    spark: Any,
+    signals: Signals,
+    path: str,
+    problem: Problem,
+    settings: Settings,
+    rules: StopRules,
+) -> int:
+    comm = team.comm
     with comm.together():
         init = load_model(options.init) if options.init else None
     checkpoint = None
@@ -66,7 +83,7 @@ def run(options: argparse.Namespace, team: Team) -> int:
         checkpoint.require(problem.as_settings() | asdict(settings))
 
     start = clock()
-    data, test = _load(options, problem, init, team)
+    data, test = _load(options, problem, init, team, spark)
     load_seconds, shape = clock() - start, data.shape
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
     labelling = Labelling.of(problem, data)
@@ -74,20 +91,22 @@ def run(options: argparse.Namespace, team: Team) -> int:
         check_fits_liblinear(
             path, labelling.classes, shape.index_base, shape.features, bool(data.encoding)
         )
-    score = _scorer(test, labelling, shape, team) if test else None
-    rules, choice, early = with_tolerance(rules, options, data, labelling.classes), None, None
+    score = scorer(test, labelling.classes, team) if test else None
+    rules, choice, referee = with_tolerance(rules, options, data, labelling.classes), None, None
     if options.folds:
         choice = search(options, data, team, labelling.classes, problem, settings, rules)
         if not options.search:
             return _end_validation(options, choice.report, team)
         problem, init = choice.problem, choice.model
         labelling = Labelling.of(problem, data)
-    if options.early_stopping and score:
-        early = _early_stopping(options, problem, score)
+    if score and (options.early_stopping or options.trace_test):
+        referee = _referee(options, problem, score)
 
     with signals.deferring_ctrl_c():
         with ExitStack() as stack:
-            watch = Watch(_monitors(options, rules, stack) if comm.is_root else [], signals)
+            watch = Watch(
+                _monitors(options, rules, referee, stack) if comm.is_root else [], signals
+            )
             fit = fit_linear(
                 data,
                 team,
@@ -98,13 +117,15 @@ def run(options: argparse.Namespace, team: Team) -> int:
                 watch,
                 init,
                 checkpoint,
-                early,
+                referee,
                 options.standard_errors,
             )
         with comm.together():
             kept = _save(fit, path) if comm.is_root else ""
 
     report = _report(fit, shape, team, load_seconds)
+    if isinstance(data, SparkDataset):
+        report |= {"backend": "spark", "ranks": data.shards.count, "threads": 1}
     report["cross_validation"] = choice and choice.report
     if score and fit.reason not in _EXIT_CODES:
         report["test"] = score(fit.model)
@@ -119,25 +140,11 @@ def run(options: argparse.Namespace, team: Team) -> int:
     return _EXIT_CODES.get(fit.reason, 0)
 
 
-def _scorer(
-    test: Dataset, labelling: Labelling, shape: Shape, team: Team
-) -> Callable[[LinearModel], Metrics]:
-    truths = known_truths(labelling.classes, test, team.comm)
-    warn_of_index_base(shape.index_base, test.shape, test.name)
-    return lambda model: evaluate(
-        model, team.threads.map(model.scores, test.blocks), truths, team.comm
-    )
-
-
-def _early_stopping(
-    options: argparse.Namespace, problem: Problem, score: Callable[[LinearModel], Metrics]
-) -> EarlyStopping:
+def _referee(options: argparse.Namespace, problem: Problem, score: Scorer) -> Referee:
     usual = "accuracy" if problem.label_rule is LabelRule.REQUIRED else "rmse"
-    metric = options.metric or ("log_loss" if problem.loss == "logistic" else usual)
-    source = options.test or options.data
-    return EarlyStopping(
-        lambda model: error_of(score(model), metric, source), options.early_stopping
-    )
+    name = options.metric or ("log_loss" if problem.loss == "logistic" else usual)
+    error = partial(error_of, name=name, source=options.test or options.data)
+    return Referee(score, error, options.early_stopping)
 
 
 def _end_validation(options: argparse.Namespace, report: dict[str, Any], team: Team) -> int:
@@ -167,26 +174,35 @@ def _default_model_name(data: str) -> str:
 
 
 def _load(
-    options: argparse.Namespace, problem: Problem, init: LinearModel | None, team: Team
-) -> tuple[Dataset, Dataset | None]:
-    reader = Reader(team, read_options(options, problem.label_rule))
-    sources = [source for source in (options.data, options.test) if source]
-    require_memory(sources, reader.options, team.comm, options.memory and 1e9 * options.memory)
+    options: argparse.Namespace, problem: Problem, init: Any, team: Team, spark: Any
+) -> tuple[AnyDataset, AnyDataset | None]:
+    how = read_options(options, problem.label_rule)
+    reader = SparkReader(spark, options.partitions, how) if spark else Reader(team, how)
+    if not spark:
+        sources = [source for source in (options.data, options.test) if source]
+        require_memory(sources, how, team.comm, options.memory and 1e9 * options.memory)
     if init:
         reader.like(options.init, init.encoding)
     data = reader.load(options.data)
     if options.holdout:
         return data.hold_out(options.holdout, options.seed)
-    return data, reader.like(data.name, data.encoding).load(options.test) if options.test else None
+    if not options.test:
+        return data, None
+    test = reader.like(data.name, data.encoding).load(options.test)
+    warn_of_index_base(data.shape.index_base, test.shape, test.name)
+    return data, test
 
 
-def _monitors(options: argparse.Namespace, rules: StopRules, stack: ExitStack) -> list[Monitor]:
+def _monitors(
+    options: argparse.Namespace, rules: StopRules, referee: Referee | None, stack: ExitStack
+) -> list[Monitor]:
     monitors: list[Monitor] = []
     if not options.quiet:
         gap = DEFAULT_GAP if rules.gap is None and rules.tol is None else rules.gap
         monitors.append(stack.enter_context(closing(Display(gap))))
     if options.trace:
-        monitors.append(stack.enter_context(closing(Trace(options.trace))))
+        test = (lambda: referee.latest) if referee else None
+        monitors.append(stack.enter_context(closing(Trace(options.trace, test))))
     return monitors
 
 
@@ -203,6 +219,7 @@ def _report(fit: Fit, shape: Shape, team: Team, load_seconds: float) -> dict[str
         "rows": shape.rows,
         "features": shape.features,
         "nonzeros": shape.nonzeros,
+        "backend": "mpi",
         "ranks": team.comm.size,
         "threads": team.threads.count,
         "load_seconds": load_seconds,
@@ -217,6 +234,8 @@ def _report(fit: Fit, shape: Shape, team: Team, load_seconds: float) -> dict[str
 def _print(report: dict[str, Any], fit: Fit, path: str, quiet: bool) -> None:
     progress = fit.progress
     team = f"{counted(report['ranks'], 'rank')} of {counted(report['threads'], 'thread')}"
+    if report["backend"] == "spark":
+        team = counted(report["ranks"], "Spark partition")
     rows = {
         "objective": f"{progress.objective:.12g}",
         "result": summary.ending(fit.reason, progress.gap_bound),

@@ -6,6 +6,7 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
+from hpcopt.cli.backend import add_backend_options, check_backend_options
 from hpcopt.cli.liblinear_options import add_liblinear_options, translate
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
 from hpcopt.cli.problem_options import add_problem_options, problem_of
@@ -79,6 +80,7 @@ def add_options(parser: Parser) -> None:
 
     add_search_options(parser)
     add_liblinear_options(parser)
+    add_backend_options(parser)
 
     add = parser.add_argument_group("long runs").add_argument
     add("--checkpoint", metavar="FILE", help="save the solver's state there; resume if it exists")
@@ -102,6 +104,7 @@ def add_options(parser: Parser) -> None:
     group.add_argument("--standard-errors", action="store_true", help="of a narrow model's weights")
     group.add_argument("--json", metavar="FILE", help="write the summary as one JSON object")
     group.add_argument("--trace", metavar="FILE", help="write one JSON line for each iteration")
+    group.add_argument("--trace-test", action="store_true", help="add the held-out metrics to each")
 
 
 def _add_local_options(parser: Parser) -> None:
@@ -155,7 +158,10 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
         )
     if problem.loss == "hinge" and options.tol is not None:
         raise InputError("--tol needs a gradient, and the plain hinge has none. Use --gap.")
-    check_pairing(problem, settings)
+    check_backend_options(options)
+    check_pairing(problem, settings, on_spark=options.backend == "spark")
+    if options.trace_test and not (options.trace and (options.test or options.holdout)):
+        raise InputError("--trace-test needs --trace, and --test or --holdout.")
     check_search_options(options, problem)
     if options.standard_errors:
         check_has_likelihood(problem)

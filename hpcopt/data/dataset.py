@@ -64,21 +64,17 @@ class Dataset:
         """One whose blocks can be consumed."""
         return replace(self, blocks=[*self.blocks])
 
-    def lots(self, seed: int) -> list[np.ndarray]:
-        """A uniform random number for each row, the same however the rows are dealt."""
-        return [
-            np.random.Generator(np.random.PCG64(seed).advance(start)).random(len(block))
-            for start, block in zip(self.starts, self.blocks, strict=True)
-        ]
-
     def hold_out(self, share: float, seed: int) -> tuple[Dataset, Dataset]:
         """Move the rows into two data sets, with about `share` of them in the second."""
-        kept, held = [], []
-        for lots in self.lots(seed):
-            block = self.blocks.pop(0)
-            kept.append(block.take(np.flatnonzero(lots >= share)))
-            held.append(block.take(np.flatnonzero(lots < share)))
+        halves = [split_by_lot(self.blocks.pop(0), start, share, seed) for start in self.starts]
+        kept, held = ([both[which] for both in halves] for which in (0, 1))
         return (
             Dataset.of(f"{self.name}, less the held-out rows", [kept], self.comm, self.encoding),
             Dataset.of(f"the held-out part of {self.name}", [held], self.comm, self.encoding),
         )
+
+
+def split_by_lot(block: Rows, start: int, share: float, seed: int) -> tuple[Rows, Rows]:
+    """A row's lot depends on its number in the whole, and not on how the rows are dealt."""
+    lots = np.random.Generator(np.random.PCG64(seed).advance(start)).random(len(block))
+    return block.take(np.flatnonzero(lots >= share)), block.take(np.flatnonzero(lots < share))

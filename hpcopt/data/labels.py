@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +32,9 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
     return labels == "" if labels.dtype == object else np.isnan(labels)
 
 
-def labels_seen(columns: Iterable[np.ndarray]) -> set[Label]:
+def labels_seen(blocks: Iterable[Any]) -> set[Label]:
     seen: set[Label] = set()
-    for labels in columns:
+    for labels in (block.labels for block in blocks):
         if len(seen) <= MAX_CLASSES:
             seen.update((labels if labels.dtype == object else np.unique(labels)).tolist())
     return seen

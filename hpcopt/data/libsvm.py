@@ -11,9 +11,17 @@ import numpy as np
 from hpcopt.data.labels import Label, as_words, spell
 from hpcopt.data.libsvm_syntax import BadLine, Dialect, decode, parse_label, parse_line, quoted
 from hpcopt.data.options import LabelRule
-from hpcopt.data.pieces import MAX_LINE_BYTES, Fault, LineCounter, deal_lines
+from hpcopt.data.pieces import (
+    MAX_LINE_BYTES,
+    Fault,
+    LineCounter,
+    deal_lines,
+    line_at,
+    lines_of_part,
+)
 from hpcopt.data.rows import BadRow, Rows, Sparse, index_type
 from hpcopt.data.streams import TextStream
+from hpcopt.errors import InputError
 from hpcopt.parallel.threads import Team
 
 # Below this, Python is done before the kernel could be loaded.
@@ -31,6 +39,19 @@ def read_rounds(
     for texts in deal_lines(path, stream, team):
         pieces = team.threads.map(lambda text: parse(text, dialect, rule), texts)
         yield [rows for rows in counter.accept(pieces) if len(rows)]
+
+
+def read_part(
+    path: str, stream: TextStream, rule: LabelRule, number: int, count: int
+) -> list[Rows]:
+    """One of `count` runs of a plain file's lines."""
+    blocks, dialect = [], Dialect.of(stream.head)
+    for start, text in lines_of_part(path, number, count):
+        _, rows = parse(text, dialect, rule)
+        if isinstance(rows, Fault):
+            raise InputError(f"{path}, line {line_at(path, start) + rows.line}: {rows.cause}")
+        blocks.append(rows)
+    return blocks
 
 
 def parse(text: bytes, dialect: Dialect, rule: LabelRule) -> tuple[int, Rows | Fault]:

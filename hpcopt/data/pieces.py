@@ -72,6 +72,22 @@ def _seek_lines(path: str, team: Team) -> Iterator[list[bytes]]:
         yield texts
 
 
+def lines_of_part(path: str, number: int, count: int) -> Iterator[tuple[int, bytes]]:
+    """The pieces of one part of a plain file, each with the byte at which it was cut."""
+    size = os.path.getsize(path)
+    each = math.ceil(size / (count * _PIECE_BYTES))
+    cuts = [size * k // (each * count) for k in range(number * each, (number + 1) * each + 1)]
+    for start, stop in itertools.pairwise(cuts):
+        yield start, _lines_that_start_in(path, start, stop)
+
+
+def line_at(path: str, cut: int) -> int:
+    """The number of the first line that starts at that byte or later."""
+    starts = range(0, cut, _PIECE_BYTES)
+    pieces = (_lines_that_start_in(path, start, min(start + _PIECE_BYTES, cut)) for start in starts)
+    return 1 + sum(piece.count(b"\n") for piece in pieces)
+
+
 def _lines_that_start_in(path: str, start: int, stop: int) -> bytes:
     try:
         with open(path, "rb") as file:

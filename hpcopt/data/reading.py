@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import glob
+import itertools
 import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from hpcopt.data import libsvm, store
 from hpcopt.data.dataset import Dataset
@@ -43,6 +46,31 @@ class Reader:
     def rounds(self, sources: Sequence[str]) -> Iterator[list[Rows]]:
         """All rows in bounded memory: each round gives the ranks, in order, the next ones."""
         return self._read(sources, keep=False)
+
+    def part(self, paths: Sequence[str], number: int, count: int) -> list[Rows]:
+        """One of `count` parts of the rows, read by a lone process that hears nothing of the rest.
+
+        Where it cannot seek it reads whole files, and all files of a table, for their categories.
+        """
+        rule = self.options.rule
+        blocks: list[Rows] = []
+        for place, path in enumerate(paths):
+            stream = TextStream(path)
+            found = detect_format(path, stream, self.options) if stream.head else None
+            if found is Format.STORE:
+                self._adopt(path, found, store.read_encoding(path, self.team.comm))
+                blocks += store.read_part(path, rule, number, count)
+            elif found is Format.LIBSVM and stream.is_plain:
+                self._adopt(path, found, None)
+                blocks += libsvm.read_part(path, stream, rule, number, count)
+            elif found is Format.LIBSVM and len(paths) >= count:
+                if place % count == number:
+                    blocks += itertools.chain(*self.rounds([path]))
+            else:
+                for block in itertools.chain.from_iterable(self.rounds([path])):
+                    cuts = (len(block) * k // count for k in (number, number + 1))
+                    blocks.append(block.take(np.arange(*cuts)))
+        return [block for block in blocks if len(block)]
 
     def _read(self, sources: Sequence[str], keep: bool) -> Iterator[list[Rows]]:
         comm, rule = self.team.comm, self.options.rule

@@ -47,9 +47,14 @@ def size_of(path: str) -> tuple[int, int, bool]:
 
 def read_share(path: str, comm: Communicator, rule: LabelRule) -> list[Rows]:
     """This rank's contiguous rows, balanced by non-zeros."""
-    with comm.together(), hdf5.reading(path, STORE) as file:
-        blocks = list(Store(path, file, rule).part(comm.rank, comm.size))
+    with comm.together():
+        blocks = read_part(path, rule, comm.rank, comm.size)
     return blocks
+
+
+def read_part(path: str, rule: LabelRule, number: int, count: int) -> list[Rows]:
+    with hdf5.reading(path, STORE) as file:
+        return list(Store(path, file, rule).part(number, count))
 
 
 def read_rounds(path: str, comm: Communicator, rule: LabelRule) -> Iterator[list[Rows]]:

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import Label, class_numbers, find_classes, labels_seen, listed, spell
 from hpcopt.data.rows import Rows
 from hpcopt.errors import InputError
 from hpcopt.fitting.problem import Problem
 from hpcopt.objectives.losses import LOSSES, Loss, Softmax, SquaredInsensitive
+from hpcopt.spark.dataset import AnyDataset
 
 Array = np.ndarray
 
@@ -29,7 +29,7 @@ class Labelling:
     class_weights: Array | None = None  # for each class and fold
 
     @staticmethod
-    def of(problem: Problem, data: Dataset) -> Labelling:
+    def of(problem: Problem, data: AnyDataset) -> Labelling:
         classes, class_weights = None, None
         outputs, folds = map(max, zip(*data.gather(_widths), strict=True))
         if LOSSES[problem.loss].classifies:
@@ -76,8 +76,8 @@ class Labelling:
         return targets, costs
 
 
-def classes_of(data: Dataset) -> list[Label]:
-    classes = find_classes(data.gather(_labels_seen), data.name)
+def classes_of(data: AnyDataset) -> list[Label]:
+    classes = find_classes(data.gather(labels_seen), data.name)
     if len(classes) == 1:
         raise InputError(
             f"{data.name}: has only one class ({listed(classes)}). A classifier needs rows of two."
@@ -90,13 +90,9 @@ def classes_of(data: Dataset) -> list[Label]:
     return classes
 
 
-def class_totals(data: Dataset, classes: list[Label] | None, folds: int) -> Array:
+def class_totals(data: AnyDataset, classes: list[Label] | None, folds: int) -> Array:
     """The rows' weight in each class and fold."""
     return data.sum(partial(_class_totals, classes, folds))
-
-
-def _labels_seen(blocks: list[Rows]) -> set[Label]:
-    return labels_seen(block.labels for block in blocks)
 
 
 def _widths(blocks: list[Rows]) -> tuple[int, int]:

@@ -9,13 +9,17 @@ from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.table import SOLVERS
 
 
-def check_pairing(problem: Problem, settings: Settings, is_softmax: bool = False) -> None:
+def check_pairing(
+    problem: Problem, settings: Settings, is_softmax: bool = False, on_spark: bool = False
+) -> None:
     """Whether the loss is softmax shows only in the data. All else is known before it is read."""
     name, is_hinge = settings.solver, problem.loss == "hinge"
     if is_hinge and (problem.has_kinks or problem.penalty == 0):
         raise InputError(
             "the plain hinge needs an L2 penalty and no bounds. Use the squared hinge."
         )
+    if on_spark:
+        _check_spark(settings, is_hinge)
     if name == "auto":
         return
     solver = SOLVERS[name]
@@ -31,6 +35,21 @@ def check_pairing(problem: Problem, settings: Settings, is_softmax: bool = False
         raise InputError(
             f"{name} visits rows one by one here, and cannot do that for softmax. Use "
             "--multiclass ovr, or another solver."
+        )
+
+
+def _check_spark(settings: Settings, is_hinge: bool) -> None:
+    name = settings.solver
+    start = settings.warm_start or ("sgd" if name == "tera" else "none")
+    refused = {
+        "the plain hinge": is_hinge,
+        f"the solver {name}": name in SOLVERS and SOLVERS[name].keeps_rows_state,
+        "the SGD warm start": start == "sgd",
+        "the parameter server": settings.staleness is not None,
+    }
+    for what in filter(refused.get, refused):
+        raise InputError(
+            f"{what} keeps state that a lost executor could not rebuild: it needs MPI."
         )
 
 

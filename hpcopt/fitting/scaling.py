@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from hpcopt.data.columns import ColumnIndex
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.rows import Rows, Sparse
+from hpcopt.spark.dataset import AnyDataset
 
 Array = np.ndarray
 _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a constant column.
@@ -18,7 +18,7 @@ _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a const
 class Scaling:
     """As in MLlib, the deviation is the sample's, and a constant feature gets no weight."""
 
-    def __init__(self, data: Dataset) -> None:
+    def __init__(self, data: AnyDataset) -> None:
         ids = data.ids_in_use()
         self.index = ColumnIndex(ids)
         weight, rows = data.sum(_total_weight)

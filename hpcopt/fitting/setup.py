@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from hpcopt.data.columns import ColumnIndex
-from hpcopt.data.dataset import Dataset
 from hpcopt.data.extensions import Constant
 from hpcopt.data.labels import listed, spell
 from hpcopt.data.partition import Recipe, pack
@@ -23,10 +24,12 @@ from hpcopt.models.linear import LinearModel
 from hpcopt.objectives.composite import Composite
 from hpcopt.objectives.linear import LinearObjective
 from hpcopt.objectives.partitions import Partitions
-from hpcopt.objectives.space import Holding, space_for
+from hpcopt.objectives.space import Holding, Space, space_for
 from hpcopt.parallel.threads import Team
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.table import SOLVERS, describe
+from hpcopt.spark.dataset import AnyDataset, SparkDataset
+from hpcopt.spark.partitions import SparkPartitions
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
@@ -37,7 +40,7 @@ class Setup:
 
     def __init__(
         self,
-        data: Dataset,
+        data: AnyDataset,
         team: Team,
         problem: Problem,
         labelling: Labelling,
@@ -54,11 +57,20 @@ class Setup:
         self.scaling = scaling or (Scaling(data) if problem.standardize else None)
         if self.scaling:
             data = data.changed(self.scaling)
-        packed = pack(data, team, self._recipe(), self._holding() is not Holding.WHOLE)
+        recipe, is_sharded = self._recipe(), self._holding() is not Holding.WHOLE
+        if isinstance(data, SparkDataset):
+            columns, shards = data.pack(recipe)
+            partitions_in: Callable[[Space], Partitions] = partial(SparkPartitions, shards)
+        else:
+            packed = pack(data, team, recipe, is_sharded)
+            columns, partitions_in = (
+                packed.columns,
+                partial(Partitions, packed.partitions, packed.count),
+            )
 
         def hold() -> None:
-            self.space = space_for(team, packed.columns, self._holding(), labelling.depth)
-            self.partitions = Partitions(packed.partitions, packed.count, self.space)
+            self.space = space_for(team, columns, self._holding(), labelling.depth)
+            self.partitions = partitions_in(self.space)
 
         hold()
         if self.settings.solver == "auto":

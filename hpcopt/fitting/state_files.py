@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from hpcopt.data.hdf5 import Damaged
-from hpcopt.objectives.partitions import Memo, PerPartition
+from hpcopt.objectives.partitions import Memo, Memos, PerPartition
 from hpcopt.objectives.space import Space
 
 Arrays = dict[str, np.ndarray]
@@ -38,7 +38,7 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
                 if "Vector" in annotation
                 else {"array": keep(item)}
             )
-        if isinstance(item, Memo):
+        if isinstance(item, Memo | Memos):
             return None
         if isinstance(item, PerPartition):
             shares = space.comm.in_rank_order(dict(item))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,6 +108,14 @@ class LinearSlope:
 
     def along(self, direction: Array) -> LinearLine:
         return LinearLine(self, direction)
+
+
+class Position(NamedTuple):
+    """A point without its objective, to pass to a task."""
+
+    w: Array
+    gradient: Array
+    state: Memo[RowState]
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,9 +256,10 @@ class LinearLine:
     def estimate(self, step: float) -> LinearSlope:
         """Moves the margins instead of recomputing them, and works in the direction's precision."""
         objective, dtype = self.objective, self.direction.dtype
-        state: Memo[RowState] = Memo(_never_rebuilt)
-        arguments = objective.loss, self.start.state, self.changes, step, state, dtype
-        gradient, _ = objective.sweep(tasks.gradient_change, *arguments)
+        recipe = objective.loss, self.start.state, self.changes, step
+        can_be_lost = objective.partitions.can_lose_memos
+        state = Memo(tasks.state_along, *recipe) if can_be_lost else Memo(_never_rebuilt)
+        gradient, _ = objective.sweep(tasks.gradient_change, *recipe, state, dtype)
         gradient += (step * objective.ridge) * self.penalised
         gradient += self.start.gradient
         return LinearSlope(objective, self.value + step * self.slope / 2, gradient, state)

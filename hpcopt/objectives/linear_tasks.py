@@ -33,7 +33,7 @@ class RowChanges(NamedTuple):
     slope: float
 
 
-def _runs(partition: Partition) -> list[slice]:
+def runs(partition: Partition) -> list[slice]:
     """Long sums lose digits that a line search needs, so they are taken in runs of rows."""
     run = max(1, _RUN // partition.depth) * partition.depth
     return [slice(start, start + run) for start in range(0, partition.targets.size + 1, run)]
@@ -62,12 +62,20 @@ def transposed_times(partition: Partition, factors: Array) -> Array:
 def state_at_margins(partition: Partition, loss: Loss, margins: Array) -> RowState:
     slopes, curvatures = np.empty_like(margins), np.empty_like(margins)
     arrays = margins, partition.targets, partition.costs, slopes, curvatures
-    total = sum(loss.derivatives(*(a[rows] for a in arrays)) for rows in _runs(partition))
+    total = sum(loss.derivatives(*(a[rows] for a in arrays)) for rows in runs(partition))
     return RowState(total, margins, slopes, curvatures)
 
 
 def state_at(partition: Partition, loss: Loss, w: Array) -> RowState:
     return state_at_margins(partition, loss, times(partition, w))
+
+
+def state_along(
+    partition: Partition, loss: Loss, start: Memo[RowState], line: Memo[RowChanges], step: float
+) -> RowState:
+    """For an estimate, which has no Hessian."""
+    margins = start.on(partition).margins + step * line.on(partition).changes
+    return state_at_margins(partition, loss, margins)._replace(curvatures=np.empty(0))
 
 
 def changes_along(partition: Partition, state: Memo[RowState], direction: Array) -> RowChanges:
@@ -103,9 +111,8 @@ def gradient_change(
     dtype: Any,
 ) -> Sum:
     """Half a pass. Its rounding is relative to the change, not to the gradient's large terms."""
-    before = start.on(partition)
-    after = state_at_margins(partition, loss, before.margins + step * line.on(partition).changes)
-    end.keep(partition, after._replace(curvatures=np.empty(0)))  # An estimate has no Hessian.
+    before, after = start.on(partition), state_along(partition, loss, start, line, step)
+    end.keep(partition, after)
     changes = np.subtract(after.slopes, before.slopes, out=np.empty(after.slopes.size, dtype))
     return Sum(transposed_times(partition, changes))
 
@@ -121,10 +128,10 @@ def taylor_beyond_tangent(
     """Taylor coefficients about `step` of the loss less its tangent at step 0."""
     state, (changes, slope) = start.on(partition), line.on(partition)
     margins, targets, costs = state.margins, partition.targets, partition.costs
-    runs = [
-        loss.taylor(margins[r], changes[r], step, targets[r], costs[r]) for r in _runs(partition)
+    parts = [
+        loss.taylor(margins[r], changes[r], step, targets[r], costs[r]) for r in runs(partition)
     ]
-    terms = np.sum(runs, axis=0)
+    terms = np.sum(parts, axis=0)
     terms[:2] -= state.loss + step * slope, slope
     return Sum(scalars=terms[: degree + 1])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from hpcopt.data.partition import Partition
 from hpcopt.data.shape import Shape
 from hpcopt.kernels import rowwise
 from hpcopt.objectives import linear_tasks as tasks
-from hpcopt.objectives.linear import LinearObjective, LinearPoint
+from hpcopt.objectives.linear import LinearObjective, LinearPoint, Position
 from hpcopt.objectives.losses import Loss
-from hpcopt.objectives.partitions import Partitions, Sum
+from hpcopt.objectives.partitions import Memo, Partitions, Sum
 from hpcopt.objectives.space import Space
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
 
 Array = np.ndarray
+T = TypeVar("T")
 
 
 class Local:
@@ -48,9 +49,12 @@ class Local:
         self._objectives.append(LinearObjective(partitions, self._loss, ridge, Shape(self.rows)))
         return self._objectives[-1]
 
-    def curvature_at(self, point: LinearPoint, ridge: float) -> LinearPoint:
+    def curvature_at(self, point: LinearPoint | Position, ridge: float) -> LinearPoint:
         """The local objective's Hessian at a point of the whole one, for no pass at all."""
         return LinearPoint(self.objective(ridge), 0.0, self.space.zeros(), point.state, point.w)
+
+    def recall(self, memo: Memo[T]) -> T:
+        return memo.on(self._partition)
 
     def random(self, *seeds: int) -> np.random.Generator:
         return np.random.default_rng([*seeds, self.number])
@@ -84,13 +88,11 @@ class Local:
         rowwise.adagrad(*self._data, order, rate, shrink, w, squares)
 
     def minibatches(
-        self, order: Array, batch: int, rate: float, whole: LinearObjective, w: Array
+        self, order: Array, batch: int, rate: float, ridge: float, free: Array, rows: int, w: Array
     ) -> None:
-        """Steps on the whole objective, with each batch standing in for all of its rows."""
+        """Steps on the whole objective, with each batch standing in for all its `rows`."""
         self._rows_visited += order.size
-        free = np.empty(0, np.intp) if whole.free is None else whole.free
-        rows = whole.shape.rows * whole.space.depth
-        rowwise.minibatches(*self._data, order, batch, rate, whole.ridge, free, rows, w)
+        rowwise.minibatches(*self._data, order, batch, rate, ridge, free, rows, w)
 
     def dual_ascent(self, order: Array, gain: float, duals: Array, v: Array) -> None:
         self._rows_visited += order.size

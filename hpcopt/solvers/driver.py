@@ -152,8 +152,7 @@ class Driver:
     def _run(self, now: Snapshot, watch: Watch) -> Outcome:
         first = now.progress.iteration
         while True:
-            for monitor in watch.monitors:
-                monitor(now.progress, now.state.point)
+            self._report(now, watch)
             # A job that is always signalled early must still get on, one iteration at a time.
             reason = self._reason_to_stop(now) or self._poll(
                 now, watch, now.progress.iteration > first
@@ -174,6 +173,14 @@ class Driver:
             bound = _gap_bound(now.state, progress.gradient_norm, math.inf)
             progress = replace(progress, gap_bound=bound)
         return Outcome(now.state.point, progress, reason)
+
+    def _report(self, now: Snapshot, watch: Watch) -> None:
+        """The clock and the counters stand still, since a monitor may score held-out rows."""
+        counters, before = replace(self.comm.counters), self.seconds()
+        for monitor in watch.monitors:
+            monitor(now.progress, now.state.point)
+        self.comm.counters = counters
+        self.earlier_seconds -= self.seconds() - before
 
     def _reason_to_stop(self, now: Snapshot) -> StopReason | None:
         progress, max_iter = now.progress, self.rules.max_iter

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.objectives.linear import LinearObjective, LinearPoint
+from hpcopt.objectives.linear import LinearObjective, LinearPoint, Position
 from hpcopt.objectives.local import Local, sum_local
 from hpcopt.objectives.partitions import Sum
 from hpcopt.objectives.protocols import Line, Preconditioner
@@ -93,7 +93,8 @@ def averaged_move(
 ) -> Array:
     """The mean over the partitions of the move that minimises each one's model."""
     partitions = point.objective.partitions
-    total, _ = sum_local(point.objective, _local_move, point, settings, ridge, round_, visited)
+    where = Position(point.w, point.gradient, point.state), partitions.count
+    total, _ = sum_local(point.objective, _local_move, *where, settings, ridge, round_, visited)
     # In a column that a partition does not hold, its model is the penalty alone.
     total -= (partitions.count - partitions.holders) / ridge * point.gradient
     return total / partitions.count
@@ -101,13 +102,14 @@ def averaged_move(
 
 def _local_move(
     local: Local,
-    point: LinearPoint,
+    point: Position,
+    partitions: int,
     settings: Settings,
     ridge: float,
     round_: int,
     visited: Visited | None,
 ) -> Sum:
-    exact, quadratic = APPROXIMATIONS[settings.approximation](point.objective.partitions.count)
+    exact, quadratic = APPROXIMATIONS[settings.approximation](partitions)
     share = ridge / (exact + quadratic)
     anchor = local.objective(share).at(point.w) if exact else local.curvature_at(point, share)
     extra = _others_curvature(anchor, visited) if visited else None

@@ -8,13 +8,16 @@ may run that many rounds ahead of the slowest.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import operator
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcopt.data.partition import Partition
 from hpcopt.objectives.linear import LinearObjective
 from hpcopt.objectives.local import Local, own_locals, sum_local
-from hpcopt.objectives.partitions import Sum
+from hpcopt.objectives.partitions import Memo, Sum
 from hpcopt.objectives.protocols import Point
 from hpcopt.parallel.server import run_stale_synchronous
 from hpcopt.solvers.method import Diverged
@@ -35,9 +38,8 @@ class Sgd:
     def __init__(self, context: Context) -> None:
         assert isinstance(context.objective, LinearObjective)
         self.objective, self.settings = context.objective, context.settings
-        self.locals = own_locals(self.objective)
         self.rows = self.objective.shape.rows * context.space.depth
-        most = max(context.space.comm.gather(max(local.rows for local in self.locals)))
+        most = max(self.objective.partitions.gather(_rows))
         self.batch = min(most, self.settings.batch_size or math.ceil(most / _STEPS_PER_EPOCH))
         self.rounds = math.ceil(most / (self.batch * (self.settings.local_steps or 1)))
 
@@ -47,29 +49,23 @@ class Sgd:
     def step(self, state: SgdState) -> SgdState:
         objective, space, staleness = self.objective, self.objective.space, self.settings.staleness
         rate = state.rate or self._first_rate(state.point)
-        shuffles = [
-            local.random(self.settings.seed, state.iteration).permutation(local.rows)
-            for local in self.locals
-        ]
-        shares = [np.array_split(order, self.rounds) for order in shuffles]
+        shares = Memo(_shuffled, self.settings.seed, state.iteration, self.rounds)
+        free = np.empty(0, np.intp) if objective.free is None else objective.free
+        how = self.batch, rate, objective.ridge, free, self.rows
 
-        def move(w: Array, turn: int) -> Array:
-            """This rank's share of the averaged move."""
+        def own_move(w: Array, turn: int) -> Any:
+            moves = space.threads.map(
+                lambda local: _move(local, shares, turn, how, w), own_locals(objective)
+            )
+            return reduce(operator.add, moves).vector
 
-            def of(place: int) -> Array:
-                local, moved = self.locals[place], w.copy()
-                local.minibatches(shares[place][turn], self.batch, rate, objective, moved)
-                return local.rows / self.rows * (moved - w)
-
-            return np.sum(space.threads.map(of, range(len(self.locals))), axis=0)
-
-        w = state.point.w
+        w, passes = state.point.w, objective.passes
         if staleness is None:
             for turn in range(self.rounds):
-                w = w + space.collect(move(w, turn), np.empty(0))[0]
+                w = w + sum_local(objective, _move, shares, turn, how, w)[0]
         else:
-            w = run_stale_synchronous(space.comm, w, self.rounds, staleness, move)
-        objective.passes += 1
+            w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
+        objective.passes = passes + 1
         point = objective.at(w)
         if not math.isfinite(point.value):
             raise Diverged
@@ -90,6 +86,22 @@ class Sgd:
         return 1 / (
             (space.norm(v) + rows / self.batch) * (1 + (self.settings.staleness or 0)) ** 0.5
         )
+
+
+def _rows(partition: Partition) -> int:
+    return partition.targets.size
+
+
+def _shuffled(partition: Partition, seed: int, epoch: int, rounds: int) -> list[Array]:
+    rng = np.random.default_rng([seed, epoch, partition.number])
+    return np.array_split(rng.permutation(partition.targets.size), rounds)
+
+
+def _move(local: Local, shares: Memo[list[Array]], turn: int, how: Any, w: Array) -> Sum:
+    """This partition's share of the averaged move."""
+    batch, rate, ridge, free, rows = how
+    local.minibatches(local.recall(shares)[turn], batch, rate, ridge, free, rows, moved := w.copy())
+    return Sum(local.rows / rows * (moved - w))
 
 
 def _total_steepness(local: Local) -> Sum:

@@ -46,6 +46,7 @@ class Solver(NamedTuple):
     descends: bool = True  # Only rounding keeps it from lowering the objective.
     holding: Holding = Holding.TOUCHED
     projected: Callable[[Context], Method] | None = None  # its form for L1 and bounds
+    keeps_rows_state: bool = False  # such as duals, which a lost executor could not rebuild
     takes_hinge: bool | str = False  # or "only"
     max_iter: int = DEFAULT_MAX_ITER
 
@@ -107,12 +108,24 @@ SOLVERS = {
         options=(*_SEARCH, *_LOCAL, "approximation", "subspace", "warm_start"), float32=True
     ),
     "tera": Solver(_tron, ("warm_start",), needs_data=True),
-    "admm": _local._replace(build=Admm, options=(*_LOCAL, "rho", "warm_start"), descends=False),
+    "admm": _local._replace(
+        build=Admm, options=(*_LOCAL, "rho", "warm_start"), descends=False, keeps_rows_state=True
+    ),
     "cocoa": _local._replace(
-        build=Cocoa, options=("local_steps",), by_row=True, descends=False, takes_hinge=True
+        build=Cocoa,
+        options=("local_steps",),
+        by_row=True,
+        descends=False,
+        takes_hinge=True,
+        keeps_rows_state=True,
     ),
     "multipliers": Solver(
-        Multipliers, needs_data=True, descends=False, takes_hinge="only", max_iter=1000
+        Multipliers,
+        needs_data=True,
+        descends=False,
+        takes_hinge="only",
+        keeps_rows_state=True,
+        max_iter=1000,
     ),
     "dane": _local._replace(build=Dane, options=(*_LOCAL, "warm_start")),
     "sgd": _local._replace(

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from building import fit_arrays, team_of
+from building import SMOOTH_SOLVERS, fit_arrays, team_of
+from problems import CASES, sample
 from support import (
     ROOT,
     SLOW_SOLVE,
@@ -31,15 +32,14 @@ from hpcopt.data import workloads
 from hpcopt.fitting.checkpoint import Checkpoint
 from hpcopt.fitting.problem import Problem
 from hpcopt.solvers.stopping import StopRules
-from hpcopt.solvers.table import SOLVERS
 
 
-def resumes_exactly(x, y, stops, **settings):
+def resumes_exactly(x, y, stops, problem=Problem(c=100), **settings):  # noqa: B008
     def fit(max_iter, path=None):
         team = team_of(threads=2)
         checkpoint = path and Checkpoint(path, 600, team.comm)
         rules = StopRules(gap=0.0, max_iter=max_iter)
-        return fit_arrays(x, y, Problem(c=100), rules, team=team, checkpoint=checkpoint, **settings)
+        return fit_arrays(x, y, problem, rules, team=team, checkpoint=checkpoint, **settings)
 
     whole, _ = fit(stops[-1])
     for stop in stops:
@@ -49,7 +49,7 @@ def resumes_exactly(x, y, stops, **settings):
     assert resumed.progress.line_search_evaluations == whole.progress.line_search_evaluations
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
 def test_every_solver_resumes_bit_for_bit(solver):
     resumes_exactly(*random_problem(400, 600, 0.03), (0, 1, 3, 5), solver=solver)
 
@@ -57,6 +57,22 @@ def test_every_solver_resumes_bit_for_bit(solver):
 @pytest.mark.parametrize(("name", "scale"), [("text", 0.04), ("dense", 0.02)])
 def test_auto_resumes_bit_for_bit_in_mixed_precision(name, scale):
     resumes_exactly(*getattr(workloads, name)(scale), (1, 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("softmax", "auto"),
+        ("softmax", "fadl"),
+        ("softmax lasso", "auto"),
+        ("bounds", "lbfgs"),
+        ("hinge", "auto"),
+        ("hinge with an intercept", "cocoa"),
+    ],
+)
+def test_every_kind_of_problem_resumes_bit_for_bit(name, solver):
+    problem, classes = CASES[name]
+    resumes_exactly(*sample(classes), [1, 2, 4], problem, solver=solver)
 
 
 def test_a_checkpoint_resumes_on_another_number_of_ranks():

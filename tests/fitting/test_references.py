@@ -3,14 +3,13 @@
 from functools import cache
 
 import pytest
-from building import fit_data, team_of
+from building import SMOOTH_SOLVERS, fit_data, team_of
 from support import REFERENCE, needs_reference, table
 
 from hpcopt.data.reading import Reader
 from hpcopt.fitting.problem import Problem
 from hpcopt.models.metrics import evaluate, known_truths
 from hpcopt.solvers.stopping import StopRules
-from hpcopt.solvers.table import SOLVERS
 
 pytestmark = needs_reference
 ROWS = table(REFERENCE / "references.tsv")
@@ -53,7 +52,7 @@ def test_default_settings_reach_the_reference(row):
             assert found["correct"] == pytest.approx(correct, abs=max(1, 0.0005 * rows))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
 @pytest.mark.parametrize("row", [r for r in ROWS if "imdb" not in r["file"]], ids=name_of)
 def test_every_solver_reaches_the_reference_or_says_that_it_did_not(row, solver):
     must_arrive = solver not in ("gd", "sgd") and any(name in row["file"] for name in WELL_SCALED)

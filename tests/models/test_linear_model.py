@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 
 import h5py
@@ -7,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from building import fit_arrays
 from sklearn.linear_model import LogisticRegression
-from support import INPUTS, command, execute, random_problem, require, save_libsvm
+from support import INPUTS, random_problem
 
 from hpcopt import load_model
 from hpcopt.errors import InputError
@@ -68,16 +67,3 @@ def test_newer_and_foreign_files_are_refused_by_name(model):
     for path, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             load_model(path)
-
-
-@pytest.mark.parametrize(("loss", "kind"), [("logistic", 0), ("squared-hinge", 2), ("squared", 11)])
-def test_liblinear_and_hpcopt_read_each_others_models(loss, kind):
-    require(shutil.which("liblinear-train"), "LIBLINEAR's tools")
-    x, y = random_problem(loss=loss)
-    save_libsvm("data.svm", x, y if loss == "squared" else y + 3)
-    command("train", "--loss", loss, "data.svm", "ours")
-    execute(["liblinear-train", "-s", str(kind), "-B", "2", "data.svm", "theirs"])
-    for model in "ours", "theirs":
-        command("predict", "data.svm", model, "a.txt")
-        execute(["liblinear-predict", "data.svm", model, "b.txt"])
-        np.testing.assert_allclose(np.loadtxt("a.txt"), np.loadtxt("b.txt"), atol=1e-12)

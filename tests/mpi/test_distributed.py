@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from building import fit_arrays, fit_data, objective_of, read
+from building import SMOOTH_SOLVERS, fit_arrays, fit_data, objective_of, read
 from sklearn import metrics
 from support import REFERENCE, needs_reference, optimum, random_problem, table, value_and_gradient
 
@@ -20,7 +20,6 @@ from hpcopt.objectives.space import ShardedSpace
 from hpcopt.parallel import communicator
 from hpcopt.parallel.server import run_stale_synchronous
 from hpcopt.solvers.stopping import StopRules
-from hpcopt.solvers.table import SOLVERS
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -51,7 +50,7 @@ def test_sharded_vectors_give_the_same_derivatives_and_only_shared_columns_trave
     np.testing.assert_allclose(space.whole(point.gradient), gradient, atol=1e-12)
 
 
-@pytest.mark.parametrize("solver", [name for name in SOLVERS if name != "sgd"])
+@pytest.mark.parametrize("solver", [name for name in SMOOTH_SOLVERS if name != "sgd"])
 def test_every_solver_reaches_the_optimum_on_sharded_vectors(team, sharded, solver):
     x, y = random_problem(60, 500, 0.01)
     fit, _ = fit_arrays(x, y, team=team, solver=solver)
@@ -117,7 +116,7 @@ def test_random_tables_read_as_pandas_holds_them(team, shared_file, monkeypatch,
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
 def test_sharded_state_resumes_bit_for_bit(team, sharded, solver, world, tmp_path):
     x, y = random_problem(90, 500, 0.02)
     path = str(world.bcast(tmp_path / "checkpoint"))

@@ -3,10 +3,9 @@ import pytest
 from building import objective_of, team_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import pointwise, random_problem, value_and_gradient
+from support import PLAIN_LOSSES, pointwise, random_problem, value_and_gradient
 
 from hpcopt.data.matrices import CsrMatrix, DenseMatrix, TiledMatrix
-from hpcopt.objectives.losses import LOSSES
 
 SHAPES = {
     DenseMatrix: {"rows": 37, "columns": 11, "density": 2.0},
@@ -23,7 +22,7 @@ def close(expected, tolerance):
 @settings(max_examples=8)
 @given(
     seed=st.integers(0, 10**6),
-    loss=st.sampled_from(list(LOSSES)),
+    loss=st.sampled_from(PLAIN_LOSSES),
     binary=st.booleans(),
     threads=st.integers(1, 3),
 )
@@ -55,7 +54,7 @@ def test_derivatives_match_scipy_in_both_precisions(layout, seed, loss, binary, 
         assert np.linalg.norm(estimate - later_gradient) == close(later_gradient, tolerance)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", PLAIN_LOSSES)
 def test_gradient_and_hessian_match_finite_differences(loss):
     objective, used = objective_of(*random_problem(loss=loss), loss)
     w, v = np.random.default_rng(1).standard_normal((2, used.size))

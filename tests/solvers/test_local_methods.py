@@ -3,7 +3,16 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from building import fit_arrays, many_partitions
-from support import command, optimum, pointwise, random_problem, refusal, save_libsvm, train
+from support import (
+    PLAIN_LOSSES,
+    command,
+    optimum,
+    pointwise,
+    random_problem,
+    refusal,
+    save_libsvm,
+    train,
+)
 
 from hpcopt.fitting.problem import Problem
 from hpcopt.kernels import rowwise
@@ -39,7 +48,7 @@ def team(monkeypatch):
     return many_partitions(4, monkeypatch)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", PLAIN_LOSSES)
 @pytest.mark.parametrize("settings", VARIANTS, ids=lambda s: "-".join(map(str, s.values())))
 def test_every_variant_reaches_the_optimum_on_four_partitions(team, settings, loss):
     x, y = random_problem(400, 20, loss=loss)
@@ -84,10 +93,10 @@ def test_the_subspace_saves_rounds_where_partitions_are_small(team):
     assert with_it.progress.comm_vector_rounds < without.progress.comm_vector_rounds
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", PLAIN_LOSSES)
 @pytest.mark.parametrize("scale", [0.01, 1, 100])
 def test_a_dual_step_on_one_row_solves_that_row(loss, scale):
-    x = np.array([0, 2], np.uint32), np.array([0, 1], np.uint32), scale * np.array([3.0, -4.0])
+    x = np.array([0, 2], np.uint32), np.array([0, 1], np.uint32), scale * np.array([3.0, -4.0]), 1
     target, cost, start, dual = (
         np.array([-1.0]),
         np.array([7.0]),

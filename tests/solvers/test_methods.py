@@ -4,11 +4,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from building import fit_arrays, team_of
-from support import optimum, random_problem, value_and_gradient
+from support import PLAIN_LOSSES, optimum, random_problem, value_and_gradient
 
 from hpcopt.data import workloads
 from hpcopt.fitting.problem import Problem
-from hpcopt.objectives.losses import LOSSES
 from hpcopt.solvers.stopping import StopReason, StopRules
 from hpcopt.solvers.table import SOLVERS
 
@@ -27,7 +26,7 @@ def never_rises(trace):
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "none"])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", PLAIN_LOSSES)
 @pytest.mark.parametrize(("solver", "search"), VARIANTS)
 def test_every_method_descends_to_the_optimum_with_a_true_bound(
     solver, search, loss, preconditioner

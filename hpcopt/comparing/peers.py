@@ -1,0 +1,171 @@
+"""The peers, each set to minimise hpcopt's objective. One that cannot do so says why.
+
+A peer prepares a fit, which takes an effort from 0 up: one more is twice the iterations, or a
+tolerance several times tighter. Only the fit is timed, so converting the data is free.
+"""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpcopt.comparing.subjects import Table
+from hpcopt.data.arrays import matrix_blocks
+from hpcopt.data.libsvm import write_libsvm
+from hpcopt.errors import Failure, InputError
+from hpcopt.models.files import load_model
+from hpcopt.models.liblinear import SOLVER_TYPES
+from hpcopt.spark import session
+
+Array = np.ndarray
+Fit = Callable[[float], Any]
+
+
+class Peer(NamedTuple):
+    is_installed: Callable[[], object]
+    prepare: Callable[[Any, int, ExitStack], Fit]
+
+
+def subject_of(task: dict[str, Any]) -> Any:
+    return Table.of(task)
+
+
+def _refuse(**reasons: object) -> None:
+    for what in filter(reasons.get, reasons):
+        raise InputError(f"cannot minimise this objective: it has no {what.replace('_', ' ')}")
+
+
+def _scikit_learn(table: Table, cores: int, stack: ExitStack) -> Fit:
+    from sklearn import linear_model, svm
+
+    problem, c, ratio = table.problem, table.c, table.problem.l1_ratio
+    many = {"fit_intercept": problem.intercept, "max_iter": 10**5}
+    if problem.loss == "logistic":
+        _refuse(one_against_the_rest=table.labelling.outputs > 1 and not table.labelling.is_softmax)
+        solver = "saga" if ratio else "newton-cg"
+        penalty = {"penalty": "elasticnet", "l1_ratio": ratio} if ratio else {}
+        model = linear_model.LogisticRegression(C=c, solver=solver, **penalty, **many)
+    elif problem.loss == "squared" and ratio:
+        model = linear_model.ElasticNet(table.lambda_ / 2, l1_ratio=ratio, **many)
+    elif problem.loss == "squared":
+        model = linear_model.Ridge(1 / (2 * c), **many)
+    elif problem.epsilon is not None:
+        _refuse(free_intercept=problem.intercept, L1_penalty=ratio)
+        model = svm.LinearSVR(
+            C=c, epsilon=problem.epsilon, loss="squared_epsilon_insensitive", **many
+        )
+    else:
+        _refuse(free_intercept=problem.intercept, elastic_net=0 < ratio < 1)
+        model = svm.LinearSVC("l1" if ratio else "l2", problem.loss.replace("-", "_"), C=c, **many)
+
+    def fit(effort: float) -> tuple[Array, Array]:
+        model.set_params(tol=1e-2 / 6**effort).fit(table.x, table.y, table.weights)
+        weights = np.atleast_2d(model.coef_)
+        return weights, np.broadcast_to(model.intercept_, len(weights))
+
+    return fit
+
+
+class _Liblinear:
+    """By its Python package if that is there. The program's time for reading is subtracted."""
+
+    def __init__(self, table: Table, cores: int, stack: ExitStack) -> None:
+        problem, self.table = table.problem, table
+        loss = SOLVER_TYPES[11].loss if problem.loss == "squared" else problem.loss
+        types = [
+            n for n, kind in SOLVER_TYPES.items() if kind[1:] == (loss, problem.l1_ratio, True)
+        ]
+        _refuse(
+            such_penalty=not types or np.isinf(table.c),
+            softmax=table.labelling.is_softmax,
+            free_intercept=problem.intercept,
+            row_weights=(table.weights != 1).any(),
+        )
+        self.flags = [
+            "-q",
+            "-s",
+            str(types[0]),
+            "-c",
+            repr(table.c),
+            "-p",
+            repr(problem.epsilon or 0),
+        ]
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        self.data, self.model, self.rows = (
+            os.path.join(folder, "d"),
+            os.path.join(folder, "m"),
+            None,
+        )
+        if importlib.util.find_spec("liblinear"):
+            from liblinear.liblinearutil import parameter
+            from liblinear.liblinearutil import problem as rows_of
+
+            self.rows = rows_of(table.y, sp.csr_matrix(table.x))
+            self.flags += ["-m", str(cores)] * (hasattr(parameter(), "nr_thread") and types[0] != 3)
+        else:
+            with open(self.data, "wb") as file:
+                write_libsvm(file, matrix_blocks(table.x, table.y, 1))
+            self.reading = 0.0
+            self.reading = min(self._train(1e30) for _ in range(2))
+
+    def __call__(self, effort: float) -> tuple[Array, Array]:
+        self.seconds = self._train(0.1 / 5**effort)
+        model = load_model(self.model)
+        weights = np.pad(model.coef_, [(0, 0), (0, self.table.ids.size - model.features)])
+        if model.labels and len(weights) > 1:
+            weights = weights[np.argsort(model.labels)]
+        return weights * (-1 if model.labels == [1, 0] else 1), np.zeros(len(weights))
+
+    def _train(self, tolerance: float) -> float:
+        flags, start = [*self.flags, "-e", repr(tolerance)], time.perf_counter()
+        if self.rows is None:
+            if subprocess.run(["liblinear-train", *flags, self.data, self.model]).returncode:
+                raise Failure("liblinear-train failed")
+            return max(1e-4, time.perf_counter() - start - self.reading)
+        from liblinear.liblinearutil import parameter, save_model, train
+
+        model = train(self.rows, parameter(" ".join(flags)))
+        seconds = time.perf_counter() - start
+        save_model(self.model, model)
+        return seconds
+
+
+def _mllib(table: Table, cores: int, stack: ExitStack) -> Fit:
+    from hpcopt.spark import mllib
+
+    problem, labelling = table.problem, table.labelling
+    _refuse(
+        such_loss=problem.loss not in ("logistic", "squared"),
+        one_against_the_rest=labelling.outputs > 1 and not labelling.is_softmax,
+    )
+    spark = stack.enter_context(mllib.mllib_session(cores))
+    frame = mllib.labelled_frame(spark, table.x, table.y, table.weights)
+    terms = frame, table.lambda_, problem.l1_ratio, problem.intercept
+    deviation = float(np.cov(table.y, aweights=table.weights)) ** 0.5
+
+    def fit(effort: float) -> tuple[Array, Array]:
+        iterations = round(4 * 2**effort)
+        if problem.loss == "logistic":
+            return mllib.fit_logistic(*terms, iterations)
+        return mllib.fit_squared(*terms, iterations, deviation)
+
+    return fit
+
+
+PEERS = {
+    "scikit-learn": Peer(lambda: True, _scikit_learn),
+    "liblinear": Peer(
+        lambda: importlib.util.find_spec("liblinear") or shutil.which("liblinear-train"), _Liblinear
+    ),
+    "mllib": Peer(lambda: not session.missing(), _mllib),
+}

@@ -1,0 +1,105 @@
+"""Data in the form that peers take, and their objectives recomputed by NumPy and SciPy alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import logsumexp
+
+from hpcopt.data.dataset import Dataset
+from hpcopt.data.labels import class_numbers
+from hpcopt.data.options import ReadOptions
+from hpcopt.data.reading import Reader
+from hpcopt.data.rows import Rows, Sparse
+from hpcopt.fitting.held_out import scorer
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.problem import Problem
+from hpcopt.models.linear import LinearModel
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Team, Threads
+
+Array = np.ndarray
+
+
+@dataclass
+class Table:
+    """The columns in use. Classes are numbered from 0."""
+
+    problem: Problem
+    labelling: Labelling
+    data: Dataset
+    ids: Array
+    x: Any
+    y: Array
+    weights: Array
+    score: Any  # of a model on the held-out rows, if there are any
+
+    @staticmethod
+    def of(task: dict[str, Any]) -> Table:
+        problem, team = (
+            Problem(**task["problem"]),
+            Team(Communicator(), Threads(task["cores"], task["cores"])),
+        )
+        reader = Reader(team, ReadOptions(problem.label_rule, **task["reading"]))
+        data, test = reader.load(task["data"]), None
+        if task["holdout"]:
+            data, test = data.hold_out(task["holdout"], reader.options.seed)
+        elif task["test"]:
+            test = reader.like(data.name, data.encoding).load(task["test"])
+        labelling, ids, rows = (
+            Labelling.of(problem, data),
+            data.ids_in_use(),
+            Rows.stack(data.blocks),
+        )
+        x, y = rows.features, rows.labels
+        if isinstance(x, Sparse):
+            parts = (
+                x.all_values(),
+                np.searchsorted(ids, x.indices).astype(np.int32),
+                x.offsets.astype(np.int32),
+            )
+            x = sp.csr_matrix(parts, (len(rows), ids.size))
+            x = x.toarray() if x.nnz > 0.5 * len(rows) * ids.size else x
+        y = class_numbers(y, labelling.classes).astype(np.float64) if labelling.classes else y
+        score = test and scorer(test, labelling.classes, team)
+        return Table(problem, labelling, data, ids, x, y, rows.all_weights(), score)
+
+    @property
+    def c(self) -> float:
+        """In LIBLINEAR's form, whichever form the problem has."""
+        lambda_ = self.problem.lambda_
+        return (
+            self.problem.c if lambda_ is None else float(np.divide(1, lambda_ * self.weights.sum()))
+        )
+
+    @property
+    def lambda_(self) -> float:
+        return float(1 / (self.c * self.weights.sum()))
+
+    def judge(self, fitted: tuple[Array, Array]) -> dict[str, Any]:
+        """`fitted` are weights by output and column, and intercepts."""
+        problem, labelling, shape = self.problem, self.labelling, self.data.shape
+        w, intercepts = (np.asarray(part, np.float64) for part in fitted)
+        penalty = problem.l1_ratio * abs(w).sum() + (1 - problem.l1_ratio) * np.square(w).sum() / 2
+        loss = self.weights @ self._losses(self.x @ w.T + intercepts)
+        objective = problem.penalty * penalty + float(np.ravel(labelling.cost)[0]) * loss
+        known = labelling.classes, shape.index_base, shape.features
+        model = LinearModel(
+            problem.loss, self.ids, w, intercepts, *known, is_softmax=labelling.is_softmax
+        )
+        return {"objective": float(objective), "test": self.score(model) if self.score else {}}
+
+    def _losses(self, scores: Array) -> Array:
+        loss, classes = self.problem.loss, self.labelling.classes
+        if classes is None:
+            return np.maximum(0, abs(scores[:, 0] - self.y) - (self.problem.epsilon or 0)) ** 2
+        own = self.y[:, None] == np.arange(len(classes))[-scores.shape[1] :]
+        if self.labelling.is_softmax:
+            return logsumexp(scores, axis=1) - scores[own]
+        margins = np.where(own, scores, -scores)
+        if loss == "logistic":
+            return np.logaddexp(0, -margins).sum(axis=1)
+        return (np.maximum(0, 1 - margins) ** (1 if loss == "hinge" else 2)).sum(axis=1)

@@ -1,0 +1,5 @@
+"""spark-submit runs files, not modules."""
+
+from hpcopt.cli.dispatch import main
+
+main()
