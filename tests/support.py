@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit
@@ -179,3 +180,9 @@ def ranks_in_this_folder():
             if words[1:3] == [b"-m", b"hpcopt.train"] and (process / "cwd").samefile("."):
                 found.append(int(process.name))
     return found
+
+
+def processes_below(pid, word):
+    """The ids of a process's descendants whose command lines hold the word."""
+    below = psutil.Process(pid).children(recursive=True)
+    return [process.pid for process in below if word in " ".join(process.cmdline())]

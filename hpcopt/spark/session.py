@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -46,6 +47,7 @@ def spark_context(master: str | None, **settings: str) -> Iterator[Any]:
     """Under spark-submit, its options come first, and hpcopt's defaults only fill the gaps."""
     if what := missing():
         raise InputError(f"the Spark path needs {what}")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="pyspark")
     from pyspark import SparkConf, SparkContext
 
     defaults = _DEFAULTS | settings

@@ -25,6 +25,7 @@ from support import (
     random_problem,
     ranks_in_this_folder,
     refusal,
+    require,
     require_root,
     save_libsvm,
     slow_data,
@@ -35,6 +36,7 @@ from support import (
 )
 
 from hpcopt import load_model
+from hpcopt.spark.session import missing
 
 CLEAN, OPTIMUM = INPUTS / "clean.svm", pytest.approx(9.148588524)
 
@@ -159,3 +161,12 @@ def test_a_dry_run_prints_the_script_and_mistakes_are_caught_before_the_queue():
     assert not os.listdir()
     assert "line breaks" in refusal("submit", "--dry-run", "--account", "a\nb", "train", "data.h5")
     assert "--solver" in refusal("submit", "--dry-run", "train", "--solver", "best", "data.h5")
+
+
+def test_spark_runs_inside_an_allocation(slurm):
+    require(not missing(), missing())
+    exports = "--export=ALL,SPARK_MASTER_HOST=127.0.0.1,SPARK_LOCAL_IP=127.0.0.1"
+    options = "--wait", "--cpus-per-task=1", exports
+    slurm.script("spark", "--json", "summary.json", CLEAN, "model.h5", options=options)
+    summary = json.loads(Path("summary.json").read_text())
+    assert (summary["backend"], summary["ranks"], summary["objective"]) == ("spark", 2, OPTIMUM)
