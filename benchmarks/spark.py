@@ -93,7 +93,9 @@ def whole_command(store, flags, ranks, victim=None):
                 assert job.poll() is None, "the run ended before anything could be killed"
                 time.sleep(0.002)
             below = psutil.Process(job.pid).children(recursive=True)
-            os.kill([p for p in below if word in " ".join(p.cmdline())][-1].pid, signal.SIGKILL)
+            os.kill(
+                [p for p in below if word in str(p.as_dict(["cmdline"]))][-1].pid, signal.SIGKILL
+            )
         code = job.wait(3600)
         seconds = time.perf_counter() - start
         return seconds, code, json.loads(summary.read_text()) if code == 0 else None

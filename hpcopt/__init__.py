@@ -9,7 +9,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hpcopt.estimators.factors import MatrixFactorization
     from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
+    from hpcopt.estimators.network import MLPClassifier, MLPRegressor
     from hpcopt.estimators.searching import LogisticRegressionCV
     from hpcopt.fitting.frame import fit_dataframe
     from hpcopt.fitting.function import minimize
@@ -20,6 +22,9 @@ __all__ = [
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "MLPClassifier",
+    "MLPRegressor",
+    "MatrixFactorization",
     "Ridge",
     "fit_dataframe",
     "load_model",
@@ -30,6 +35,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["LinearSVC", "LogisticRegression", "Ridge"], "hpcopt.estimators.linear"),
     "LogisticRegressionCV": "hpcopt.estimators.searching",
+    **dict.fromkeys(["MLPClassifier", "MLPRegressor"], "hpcopt.estimators.network"),
+    "MatrixFactorization": "hpcopt.estimators.factors",
     "fit_dataframe": "hpcopt.fitting.frame",
     "load_model": "hpcopt.models.files",
     "minimize": "hpcopt.fitting.function",

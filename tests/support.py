@@ -185,4 +185,4 @@ def ranks_in_this_folder():
 def processes_below(pid, word):
     """The ids of a process's descendants whose command lines hold the word."""
     below = psutil.Process(pid).children(recursive=True)
-    return [process.pid for process in below if word in " ".join(process.cmdline())]
+    return [process.pid for process in below if word in str(process.as_dict(["cmdline"]))]

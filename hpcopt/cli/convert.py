@@ -11,9 +11,10 @@ from collections import deque
 
 from hpcopt.cli.options import Parser
 from hpcopt.cli.paths import check_paths
-from hpcopt.cli.read_options import add_read_options, read_options
+from hpcopt.cli.read_options import add_rating_columns, add_read_options, read_options
 from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
+from hpcopt.data.ratings.store import write_ratings
 from hpcopt.data.reading import Reader, name_of
 from hpcopt.data.shuffle import shuffled
 from hpcopt.data.store import read_encoding
@@ -35,7 +36,11 @@ def add_options(parser: Parser) -> None:
     parser.add_argument(
         "--shuffle", action="store_true", help="mix the rows, so that every rank gets a fair sample"
     )
+    parser.add_argument(
+        "--ratings", action="store_true", help="the inputs are ratings, for factorize"
+    )
     add_read_options(parser)
+    add_rating_columns(parser)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
@@ -43,13 +48,18 @@ def run(options: argparse.Namespace, team: Team) -> None:
     if not is_hdf5_name(options.output):
         raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
     check_paths(comm, [*options.inputs, options.like], [options.output], writes_data=True)
+    if options.ratings:
+        return _convert_ratings(options, team)
     reader = Reader(
         team, read_options(options, LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED)
     )
     if options.like:
         with comm.together():
             model = load_model(options.like) if is_model(options.like) else None
-        reader.like(options.like, model.encoding if model else read_encoding(options.like, comm))
+        reader.like(
+            options.like,
+            getattr(model, "encoding", None) if model else read_encoding(options.like, comm),
+        )
     blocks = (
         block
         for turn in reader.rounds(options.inputs)
@@ -65,3 +75,19 @@ def run(options: argparse.Namespace, team: Team) -> None:
             shape = write_store(file, rows, name, lambda: reader.encoding)
         if not options.quiet:
             print(f"{options.output}: {shape}")
+
+
+def _convert_ratings(options: argparse.Namespace, team: Team) -> None:
+    from hpcopt.data.ratings.reading import read_ratings  # PyArrow is slow to import.
+
+    if options.like or options.shuffle:
+        raise InputError("--like and --shuffle do not apply to ratings.")
+    rounds = read_ratings(options.inputs, team, read_options(options, LabelRule.REQUIRED))
+    runs = [run for turn in rounds for share in team.comm.in_rank_order(turn) for run in share]
+    with team.comm.together():
+        if team.comm.is_root:
+            if not any(run.ratings.size for run in runs):
+                raise InputError(f"{name_of(options.inputs)}: has no ratings.")
+            described = write_ratings(options.output, runs)
+            if not options.quiet:
+                print(f"{options.output}: {described}")

@@ -9,7 +9,6 @@ ratings  70,000 users x 10,000 items, like MovieLens 10M, as CSV
 from __future__ import annotations
 
 import argparse
-from typing import IO
 
 import numpy as np
 
@@ -18,6 +17,8 @@ from hpcopt.cli.paths import check_paths
 from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.libsvm import write_libsvm
 from hpcopt.data.output import replacing
+from hpcopt.data.ratings.pairs import Coded, Pairs
+from hpcopt.data.ratings.store import write_ratings
 from hpcopt.data.shape import Shape
 from hpcopt.data.store_writer import write_store
 from hpcopt.errors import InputError
@@ -39,30 +40,32 @@ def run(options: argparse.Namespace, team: Team) -> None:
         raise InputError(
             f"--scale {options.scale:g} leaves no rows. Give {_SMALLEST_SCALE} or more."
         )
-    if options.name == "ratings" and is_hdf5_name(options.output):
-        raise InputError(
-            f"{options.output}: ratings are written as CSV. Give a name such as r.csv."
-        )
     check_paths(team.comm, [], [options.output], writes_data=True)
     if team.comm.is_root:  # The data is one stream of random numbers, so one rank draws it all.
-        with replacing(options.output) as file:
-            described = _write(options, file)
+        described = _write(options)
         if not options.quiet:
             print(f"{options.output}: {described}")
 
 
-def _write(options: argparse.Namespace, file: IO[bytes]) -> str:
+def _write(options: argparse.Namespace) -> str:
     from hpcopt.data import workloads
 
-    if options.name == "ratings":
-        ratings = workloads.ratings(options.scale, options.seed)
-        table = np.column_stack([ratings.row, ratings.col, ratings.data])
-        np.savetxt(file, table, "%d,%d,%g", header="user,item,rating", comments="")
-        return f"{ratings.nnz:,} ratings"
-    matrix, labels = getattr(workloads, options.name)(options.scale, options.seed)
-    blocks = matrix_blocks(matrix, labels, first_id=1)
-    if is_hdf5_name(options.output):
-        write_store(file, blocks, options.name)
-    else:
-        write_libsvm(file, blocks)
+    drawn, is_store = (
+        getattr(workloads, options.name)(options.scale, options.seed),
+        is_hdf5_name(options.output),
+    )
+    if options.name == "ratings" and is_store:
+        return write_ratings(
+            options.output, [Pairs(Coded.of(drawn.row), Coded.of(drawn.col), drawn.data)]
+        )
+    with replacing(options.output) as file:
+        if options.name == "ratings":
+            table = np.column_stack([drawn.row, drawn.col, drawn.data])
+            np.savetxt(file, table, "%d,%d,%g", header="user,item,rating", comments="")
+            return f"{drawn.nnz:,} ratings"
+        blocks = matrix_blocks(drawn[0], drawn[1], first_id=1)
+        if is_store:
+            write_store(file, blocks, options.name)
+        else:
+            write_libsvm(file, blocks)
     return str(sum(map(Shape.of, blocks), Shape()))

@@ -15,12 +15,18 @@ import numpy as np
 from hpcopt.cli import summary, weights
 from hpcopt.cli.options import Parser, count
 from hpcopt.cli.paths import check_paths
-from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
+from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
+from hpcopt.data import hdf5
 from hpcopt.data.labels import spell
 from hpcopt.data.options import LabelRule
+from hpcopt.data.ratings.dealing import Ratings
+from hpcopt.data.ratings.store import RATINGS_STORE
 from hpcopt.data.reading import Reader
 from hpcopt.data.survey import survey_columns, survey_labels
+from hpcopt.models.factors import FactorModel
 from hpcopt.models.files import is_model, load_model
+from hpcopt.models.linear import LinearModel
+from hpcopt.models.network import NetworkModel
 from hpcopt.parallel.threads import Team
 
 _MOST_CLASSES = 50  # More distinct numbers than this are taken for a regression target.
@@ -34,7 +40,9 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("file", metavar="FILE", help=f"a model, or {DATA_HELP}")
     parser.add_argument("--top", type=count, default=10, metavar="N", help="how many to list (10)")
     parser.add_argument("--json", metavar="FILE", help="write the facts as one JSON object")
+    parser.add_argument("--ratings", action="store_true", help="the file is a table of ratings")
     add_read_options(parser)
+    add_rating_columns(parser)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
@@ -42,6 +50,8 @@ def run(options: argparse.Namespace, team: Team) -> None:
     check_paths(comm, [options.file], [options.json])
     with comm.together():
         described = _model(options) if is_model(options.file) else None
+    if not described and (options.ratings or hdf5.kind_of(options.file) == RATINGS_STORE.name):
+        described = _ratings(options, team)
     facts, lines = described or _data(options, team)
     with comm.together():
         if comm.is_root:
@@ -102,39 +112,83 @@ def _data(options: argparse.Namespace, team: Team) -> Description:
     return facts, lines
 
 
+def _ratings(options: argparse.Namespace, team: Team) -> Description:
+    from hpcopt.data.ratings.reading import read_ratings  # PyArrow is slow to import.
+
+    rounds = read_ratings([options.file], team, read_options(options, LabelRule.REQUIRED))
+    found = Ratings(options.file, [run for turn in rounds for run in turn], team, adds_up=False)
+    users, items = map(len, found.census.ids)
+    facts = {
+        "ratings": found.size,
+        "users": users,
+        "items": items,
+        "mean": found.mean,
+        "deviation": found.deviation,
+    }
+    return facts, {
+        "data": f"{options.file}: {found}",
+        "ratings": f"mean {found.mean:.4g}, deviation {found.deviation:.4g}",
+    }
+
+
 def _model(options: argparse.Namespace) -> Description:
     model = load_model(options.file)
+    kinds: dict[type, Any] = {LinearModel: _linear, NetworkModel: _network, FactorModel: _factors}
+    facts, lines = kinds[type(model)](model, options.top)
+    settings = [
+        f"{key}={value}" for key, value in model.settings.items() if value not in (None, False)
+    ]
+    lines["model"] = f"{options.file}: {lines['model']}"
+    return facts | {"settings": model.settings}, lines | {"settings": ", ".join(settings)}
+
+
+def _predictor(model: LinearModel | NetworkModel, kind: str, in_use: int) -> Description:
     labels = None if model.labels is None else [spell(label) for label in model.labels]
-    largest, in_use = weights.listed(model, options.top), int(model.weights.any(axis=0).sum())
     facts = {
         "loss": model.loss,
         "labels": labels,
         "features": model.features,
         "features_in_use": in_use,
-        "intercepts": model.intercepts.tolist(),
-        "settings": model.settings,
-        "largest_weights": largest,
     }
-    settings = [
-        f"{key}={value}" for key, value in model.settings.items() if value not in (None, False)
-    ]
-    lines = {
-        "model": f"{options.file}: linear, with the {model.loss} loss",
-        "labels": _labels(labels, model.is_softmax),
+    return facts, {
+        "model": f"{kind}, with the {model.loss} loss",
+        "labels": _labels(labels, model),
         "features": f"{model.features:,}, of which {in_use:,} have a weight",
-        "intercepts": _first([f"{b:+.6g}" for b in model.intercepts], options.top),
-        "settings": ", ".join(settings),
-        "weights": "\n".join(map(weights.as_line, largest)),
     }
-    return facts, lines
 
 
-def _labels(labels: list[str] | None, is_softmax: bool) -> str:
+def _linear(model: LinearModel, top: int) -> Description:
+    facts, lines = _predictor(model, "linear", int(model.weights.any(axis=0).sum()))
+    facts |= {
+        "intercepts": model.intercepts.tolist(),
+        "largest_weights": weights.listed(model, top),
+    }
+    lines["intercepts"] = _first([f"{b:+.6g}" for b in model.intercepts], top)
+    return facts, lines | {"weights": "\n".join(map(weights.as_line, facts["largest_weights"]))}
+
+
+def _network(model: NetworkModel, top: int) -> Description:
+    units = [biases.size for _, biases in model.layers]
+    kind = f"a {model.activation} network with layers of {', '.join(map(str, units))}"
+    facts, lines = _predictor(model, kind, model.ids.size)
+    return facts | {"layers": units, "activation": model.activation}, lines
+
+
+def _factors(model: FactorModel, top: int) -> Description:
+    problem, (users, items) = model.problem, map(len, model.ids)
+    terms = ", ".join(
+        f"{key.strip('_')}={value}" for key, value in problem._asdict().items() if value is not None
+    )
+    lines = {"model": f"a factorisation for {users:,} users and {items:,} items", "problem": terms}
+    return {"users": users, "items": items, "problem": problem._asdict()}, lines
+
+
+def _labels(labels: list[str] | None, model: LinearModel | NetworkModel) -> str:
     if labels is None:
         return "numbers"
-    if len(labels) == 2:
+    if model.outputs == 1:
         return f"{labels[1]} for a positive score, else {labels[0]}"
-    return f"{_first(labels, _MOST_CLASSES)}; {'softmax' if is_softmax else 'one against the rest'}"
+    return f"{_first(labels, _MOST_CLASSES)}; {'softmax' if model.is_softmax else 'one against the rest'}"
 
 
 def _first(items: list[str], most: int) -> str:

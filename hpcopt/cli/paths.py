@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from hpcopt.data import hdf5
 from hpcopt.data.output import check_outputs
+from hpcopt.data.ratings.store import RATINGS_STORE
 from hpcopt.data.reading import find_files
 from hpcopt.data.store import STORE
 from hpcopt.data.streams import TextStream
@@ -39,6 +40,9 @@ def _holds_data(path: str) -> bool:
     except InputError:
         return False
     if head.startswith(hdf5.SIGNATURE):
-        return hdf5.kind_of(path) == STORE.name
+        return hdf5.kind_of(path) in (STORE.name, RATINGS_STORE.name)
     pairs, table = rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]", rb"(?:[^\n{,;\t]*[,;\t][^\n]*\n){2}"
-    return bool(head.startswith(b"PAR1") or re.search(pairs, head) or re.match(table, head))
+    ratings = re.match(rb"%%MatrixMarket|[^\n]+::[^\n]+::", head)
+    return bool(
+        head.startswith(b"PAR1") or ratings or re.search(pairs, head) or re.match(table, head)
+    )

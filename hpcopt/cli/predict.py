@@ -17,17 +17,19 @@ import numpy as np
 from hpcopt.cli import summary
 from hpcopt.cli.options import Parser
 from hpcopt.cli.paths import check_paths
-from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
+from hpcopt.cli.predict_ratings import predict_ratings
+from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
 from hpcopt.data.labels import is_missing, spell
 from hpcopt.data.options import LabelRule
 from hpcopt.data.output import replacing
 from hpcopt.data.reading import Reader, name_of
 from hpcopt.data.shape import Shape
 from hpcopt.errors import InputError
+from hpcopt.models.factors import FactorModel
 from hpcopt.models.files import load_model
 from hpcopt.models.liblinear import in_liblinear_order
-from hpcopt.models.linear import LinearModel
 from hpcopt.models.metrics import evaluate, truth_of, warn_of_index_base
+from hpcopt.models.predictor import Predictor
 from hpcopt.parallel.threads import Team
 
 log = logging.getLogger(__name__)
@@ -44,6 +46,7 @@ def add_options(parser: Parser) -> None:
     add("--decision-values", action="store_true", help="add a header, and the scores")
     add("-b", type=int, choices=[0, 1], help="1 gives probabilities in LIBLINEAR's layout")
     add_read_options(parser, chooses_features=False)
+    add_rating_columns(parser)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
@@ -52,6 +55,8 @@ def run(options: argparse.Namespace, team: Team) -> None:
     with comm.together():
         model = load_model(options.model)
 
+    if isinstance(model, FactorModel):
+        return predict_ratings(model, options, team)
     header, lines = _layout(model, options)
     reader = Reader(team, read_options(options, LabelRule.OPTIONAL)).like(
         options.model, model.encoding
@@ -78,7 +83,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
     labelled, unknown = comm.total(labelled, sum(np.isnan(truth).sum() for truth in truths))
     if unknown and labelled:
         log.warning(f"no metrics: {unknown:,.0f} rows of {name} lack a label that the model knows")
-    unknown = unknown or (model.labels is None and len(model.weights) > 1)
+    unknown = unknown or (model.labels is None and model.outputs > 1)
     metrics = {"rows": shape.rows} if unknown else evaluate(model, scores, truths, comm)
     with comm.together():
         if comm.is_root and options.json:
@@ -88,7 +93,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
 
 
 def _layout(
-    model: LinearModel, options: argparse.Namespace
+    model: Predictor, options: argparse.Namespace
 ) -> tuple[bytes, Callable[[np.ndarray], bytes]]:
     """The header, and what turns scores into lines."""
     if (options.probabilities or options.b) and not model.has_probabilities:
@@ -114,7 +119,7 @@ def _layout(
     if options.probabilities:
         return _header(names), lambda s: lines(s, probabilities(s))
     if options.decision_values:
-        return _header(names[-len(model.weights) :]), lambda s: lines(s, s)
+        return _header(names[-model.outputs :]), lambda s: lines(s, s)
     encoded = np.array([f"{name}\n".encode() for name in names], object)
     return b"", lambda scores: b"".join(encoded[model.choices(scores)])
 

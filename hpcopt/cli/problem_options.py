@@ -6,12 +6,14 @@ import argparse
 import math
 from contextlib import suppress
 
-from hpcopt.cli.options import Parser, finite, not_negative, positive, share
+from hpcopt.cli.options import Parser, at_least_one, finite, not_negative, positive, share
 from hpcopt.data.labels import Label
 from hpcopt.errors import InputError
 from hpcopt.fitting.problem import Problem
 from hpcopt.objectives.losses import LOSSES
+from hpcopt.objectives.series import ACTIVATIONS
 
+ON_PROBABILITIES = "softmax-squared"
 _INSENSITIVE = "squared-epsilon-insensitive"
 
 
@@ -19,7 +21,12 @@ def add_problem_options(parser: Parser) -> None:
     group = parser.add_argument_group("problem")
     add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
     formulas = "; ".join(f"{name}: {loss.formula}" for name, loss in LOSSES.items())
-    add("--loss", choices=LOSSES, metavar="NAME", help=f"{formulas} (default: logistic)")
+    add(
+        "--loss",
+        choices=[*LOSSES, ON_PROBABILITIES],
+        metavar="NAME",
+        help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks (default: logistic)",
+    )
     strength("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
     strength(
         "--lambda",
@@ -56,10 +63,20 @@ def add_problem_options(parser: Parser) -> None:
     add(
         "-p", "--epsilon", type=not_negative, metavar="P", help=f"for {_INSENSITIVE} (default: 0.1)"
     )
+    add = parser.add_argument_group("neural network").add_argument
+    add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
+    add("--activation", choices=ACTIVATIONS, help="default: tanh")
+
+
+def layer_sizes(text: str) -> tuple[int, ...]:
+    return tuple(map(at_least_one, text.split(",")))
 
 
 def problem_of(options: argparse.Namespace) -> Problem:
     loss, weights = options.loss or "logistic", dict(options.class_weight)
+    if not options.hidden and (options.activation or loss == ON_PROBABILITIES):
+        raise InputError(f"--activation and --loss {ON_PROBABILITIES} need --hidden.")
+    loss = "logistic" if loss == ON_PROBABILITIES else loss
     if not LOSSES[loss].classifies and (weights or options.multiclass):
         raise InputError(f"--class-weight and --multiclass do not apply to --loss {loss}.")
     if options.multiclass == "softmax" and loss != "logistic":
@@ -82,6 +99,9 @@ def problem_of(options: argparse.Namespace) -> Problem:
         options.lower_bound,
         options.upper_bound,
         0.1 if loss == _INSENSITIVE and options.epsilon is None else options.epsilon,
+        options.hidden,
+        options.activation or "tanh",
+        options.loss == ON_PROBABILITIES,
     )
 
 

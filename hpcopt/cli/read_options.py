@@ -13,6 +13,7 @@ from hpcopt.data.tables.encoding import MAX_HASH_BITS
 DATA_HELP = (
     "a store, LIBSVM text, a table, a folder or 'pattern*' of parts, or - for standard input"
 )
+RATINGS_HELP = "a table of user, item and rating; a :: or Matrix Market file; or a store"
 
 
 def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
@@ -31,10 +32,19 @@ def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
             help="hash categories into 2^B features (default: one-hot; 22 for criteo)",
         )
         add("--seed", type=count, default=0, metavar="N", help="for hashing and all random choices")
-    add("--missing", action="append", default=[], metavar="WORD", help="stands for an empty cell")
-
-    add = parser.add_argument_group("how a file was saved, where detection fails").add_argument
     add("--format", choices=["auto", "libsvm", "csv", "criteo"], default="auto")
+    add_file_options(parser)
+
+
+def add_rating_columns(parser: Parser) -> None:
+    add = parser.add_argument_group("columns of ratings, by name or by number from 1").add_argument
+    for place, role in enumerate(("user", "item", "rating"), 1):
+        add(f"--{role}-column", metavar="COLUMN", help=f"default: by its name, else column {place}")
+
+
+def add_file_options(parser: Parser) -> None:
+    add = parser.add_argument_group("how a file was saved, where detection fails").add_argument
+    add("--missing", action="append", default=[], metavar="WORD", help="stands for an empty cell")
     add("--separator", type=_separator, metavar="CHARACTER", help="or the word tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", type=_encoding, help="default: UTF-8 or UTF-16, else Windows-1252")

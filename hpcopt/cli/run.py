@@ -19,7 +19,9 @@ from hpcopt.parallel import launch
 from hpcopt.parallel.ending import Ending
 
 COMMANDS = {
-    "train": "fit a model to data",
+    "train": "fit a linear model or a neural network",
+    "factorize": "fit a recommender to ratings",
+    "recommend": "list a user's best items",
     "predict": "apply a model to data",
     "convert": "turn text files into an HDF5 store, which loads fastest",
     "inspect": "describe data or a model",
@@ -34,7 +36,9 @@ def main(command: str, arguments: Sequence[str] | None = None) -> NoReturn:
     # BLAS would otherwise start a thread for each core, in each rank.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
     # Held back until the command is ready for it: it would otherwise kill a rank that is starting.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1] if command == "train" else [])
+    signal.pthread_sigmask(
+        signal.SIG_BLOCK, [signal.SIGUSR1] if command in ("train", "factorize") else []
+    )
     sys.exit(_run(command, sys.argv[1:] if arguments is None else arguments))
 
 

@@ -8,7 +8,7 @@ import logging
 from typing import Any, NamedTuple
 
 from hpcopt.cli import summary
-from hpcopt.cli.options import Parser, at_least_one, at_least_two, positive
+from hpcopt.cli.options import Parser, at_least_two, positive
 from hpcopt.data.labels import Label
 from hpcopt.data.output import replacing
 from hpcopt.errors import InputError
@@ -34,7 +34,7 @@ class Choice(NamedTuple):
 
 
 def add_search_options(parser: Parser) -> None:
-    add = parser.add_argument_group("choosing C, and when to stop").add_argument
+    add = parser.add_argument_group("choosing C").add_argument
     add("-v", "--folds", type=at_least_two, metavar="K", help="cross-validate; alone, fit no model")
     add("-C", "--search", action="store_true", help="double C, then refit at the best (5 folds)")
     add(
@@ -50,12 +50,6 @@ def add_search_options(parser: Parser) -> None:
         help="to choose by (default: accuracy or rmse; log_loss to stop early, where there is one)",
     )
     add("--plot", metavar="FILE", help=f"draw the search, as {', '.join(_PLOT_FORMATS)}")
-    add(
-        "--early-stopping",
-        type=at_least_one,
-        metavar="N",
-        help="keep the best weights on --test or --holdout; stop after N iterations without better",
-    )
 
 
 def check_search_options(options: argparse.Namespace, problem: Problem) -> None:
@@ -69,14 +63,8 @@ def check_search_options(options: argparse.Namespace, problem: Problem) -> None:
         or (options.metric == "log_loss" and not is_logistic)
     ):
         raise InputError(f"--metric {options.metric} does not apply to --loss {problem.loss}.")
-    if options.early_stopping and not (options.test or options.holdout):
-        raise InputError(
-            "--early-stopping needs held-out rows: give --test FILE or --holdout SHARE."
-        )
-    if options.checkpoint and (options.folds or options.early_stopping):
-        raise InputError(
-            "--checkpoint saves one solve: it cannot go with -v, --search or --early-stopping."
-        )
+    if options.checkpoint and options.folds:
+        raise InputError("--checkpoint saves one solve, so it cannot go with -v or --search.")
     if options.folds and options.backend == "spark":
         raise InputError("-v and --search need --backend mpi.")
     if options.folds and not options.search:

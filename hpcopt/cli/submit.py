@@ -17,7 +17,6 @@ import subprocess
 import sys
 import tempfile
 
-from hpcopt.cli import train_options
 from hpcopt.cli.options import Parser, at_least_one
 from hpcopt.data.reading import find_files
 from hpcopt.errors import Failure, InputError
@@ -25,7 +24,8 @@ from hpcopt.parallel import launch
 from hpcopt.parallel.threads import Team
 
 WRAPS_A_COMMAND = True
-_COMMANDS = ["train", "predict", "convert", "inspect", "generate", "doctor"]
+_COMMANDS = ["train", "factorize", "predict", "convert", "inspect", "generate", "doctor"]
+_SOLVING = "train", "factorize"  # They can save a checkpoint, unless they validate.
 _PASSED_ON = ["partition", "account", "qos", "constraint", "mem", "output", "job_name"]
 _LONGEST_WARNING = 300  # seconds before the time limit
 
@@ -78,8 +78,10 @@ def run(options: argparse.Namespace, team: Team) -> None:
 def _parse_inner(command: str, arguments: list[str]) -> argparse.Namespace:
     module = importlib.import_module(f"hpcopt.cli.{command}")
     inner = Parser.of(f"hpcopt {command}", module).read(arguments)
-    if command == "train":
-        train_options.interpret(inner)
+    if command in _SOLVING:
+        module.interpret(inner)
+        if inner.backend == "spark":
+            raise InputError("submit starts MPI ranks. For Spark, use slurm/spark.sbatch.")
     return inner
 
 
@@ -96,7 +98,7 @@ def _script(options: argparse.Namespace, inner: argparse.Namespace) -> str:
     step = ["srun", f"--mpi={mpi}", f"--cpus-per-task={options.cpus_per_task}", "--wait=3"]
     words = [*map(_shell_word, [*step, sys.executable, "-m", f"hpcopt.{options.command}"])]
     ending, seconds = "", _seconds(options.time)
-    if options.command == "train":
+    if options.command in _SOLVING and not (inner.early_stopping or getattr(inner, "folds", None)):
         directives |= {
             "signal": f"USR1@{min(_LONGEST_WARNING, seconds // 4):.0f}",
             "open_mode": "append",

@@ -35,6 +35,15 @@ def ending(reason: StopReason, gap_bound: float | None) -> str:
 
 
 def describe_metrics(metrics: Mapping[str, Any]) -> str:
+    if "unknown" in metrics:
+        names = {"rmse": "RMSE"} | {
+            key: key.replace("_at_", "@") for key in metrics if "_at_" in key
+        }
+        parts = [
+            f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
+        ]
+        unknown = f"{metrics['unknown']:,} with an unknown user or item"
+        return ", ".join([*parts, f"on {metrics['rows']:,} ratings ({unknown})"])
     if "rmse" in metrics:
         return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
     parts = [f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"]

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import fields
-from typing import Any
 
 from hpcopt.cli.backend import add_backend_options, check_backend_options
+from hpcopt.cli.job import add_job_options, check_job_options, solver_settings
 from hpcopt.cli.liblinear_options import add_liblinear_options, translate
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
 from hpcopt.cli.problem_options import add_problem_options, problem_of
 from hpcopt.cli.read_options import DATA_HELP, add_read_options
 from hpcopt.cli.search import add_search_options, check_search_options
 from hpcopt.errors import InputError
-from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL
+from hpcopt.fitting import network
 from hpcopt.fitting.pairing import check_pairing
 from hpcopt.fitting.problem import Problem
 from hpcopt.fitting.standard_errors import check_has_likelihood
+from hpcopt.models.files import is_hdf5_name
 from hpcopt.solvers import admm
 from hpcopt.solvers.fadl import APPROXIMATIONS
 from hpcopt.solvers.settings import Settings
@@ -58,53 +58,25 @@ def add_options(parser: Parser) -> None:
         metavar="M",
         help="the pairs that L-BFGS remembers (default: 5 as in the thesis; 8 for mixed-lbfgs)",
     )
-    add("--init", metavar="MODEL", help="start from this model's weights")
-
     _add_local_options(parser)
 
-    add = parser.add_argument_group("stopping, at the first rule that is met").add_argument
+    add = parser.add_argument_group("the proof, and memory").add_argument
     add(
         "--gap",
         type=not_negative,
         metavar="G",
-        help=f"proved this near the optimum, relatively (default: {DEFAULT_GAP:g})",
+        help=f"stop once proved this near the optimum, relatively (default: {DEFAULT_GAP:g})",
     )
-    add(
-        "--tol",
-        type=not_negative,
-        metavar="T",
-        help="gradient norm relative to that at zero weights; alone, it replaces the default gap",
+    add("--standard-errors", action="store_true", help="report those of a narrow model's weights")
+    add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
+    add_job_options(
+        parser,
+        f"alone, it replaces the default gap; {network.DEFAULT_TOL:g} for a network",
+        f"{DEFAULT_MAX_ITER}; 100 for sgd; {network.DEFAULT_STEPS} steps for a network",
     )
-    add("--max-iter", type=count, metavar="N", help=f"default: {DEFAULT_MAX_ITER}, and 100 for sgd")
-    add("--max-time", type=not_negative, metavar="SECONDS", help="for the solve")
-
     add_search_options(parser)
     add_liblinear_options(parser)
     add_backend_options(parser)
-
-    add = parser.add_argument_group("long runs").add_argument
-    add("--checkpoint", metavar="FILE", help="save the solver's state there; resume if it exists")
-    add(
-        "--checkpoint-every",
-        type=not_negative,
-        metavar="SECONDS",
-        help=f"0 means each iteration (default: {DEFAULT_INTERVAL:g})",
-    )
-    add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
-
-    group = parser.add_argument_group("reporting")
-    held_out = group.add_mutually_exclusive_group()
-    held_out.add_argument("--test", metavar="FILE", help="report metrics on this data")
-    held_out.add_argument(
-        "--holdout",
-        type=fraction,
-        metavar="SHARE",
-        help="keep this random share of DATA out of the fit, and report metrics on it",
-    )
-    group.add_argument("--standard-errors", action="store_true", help="of a narrow model's weights")
-    group.add_argument("--json", metavar="FILE", help="write the summary as one JSON object")
-    group.add_argument("--trace", metavar="FILE", help="write one JSON line for each iteration")
-    group.add_argument("--trace-test", action="store_true", help="add the held-out metrics to each")
 
 
 def _add_local_options(parser: Parser) -> None:
@@ -139,15 +111,12 @@ def _add_local_options(parser: Parser) -> None:
 
 def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules]:
     """Refuses what cannot work together, before any data is read."""
-    given: dict[str, Any] = {f.name: getattr(options, f.name, None) for f in fields(Settings)}
-    given = {name: value for name, value in given.items() if value not in (None, "auto")}
-    _check_solver_options(options.solver, set(given))
+    given = solver_settings(options, SOLVERS, ("line_search", "wolfe_curvature"))
+    check_job_options(options)
     if "wolfe_curvature" in given and given.setdefault("line_search", "wolfe") != "wolfe":
         raise InputError("--wolfe-curvature does not apply to --line-search pels.")
     if (options.approximation, options.inner_solver) == ("bfgs", "svrg"):
         raise InputError("svrg needs a model that is a sum over rows, and bfgs is not one.")
-    if options.checkpoint_every is not None and not options.checkpoint:
-        raise InputError("--checkpoint-every needs --checkpoint FILE.")
     if options.lambda_ == 0 and options.gap is not None:
         raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
     translate(options)
@@ -160,8 +129,8 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
         raise InputError("--tol needs a gradient, and the plain hinge has none. Use --gap.")
     check_backend_options(options)
     check_pairing(problem, settings, on_spark=options.backend == "spark")
-    if options.trace_test and not (options.trace and (options.test or options.holdout)):
-        raise InputError("--trace-test needs --trace, and --test or --holdout.")
+    if problem.hidden:
+        _check_network_options(options)
     check_search_options(options, problem)
     if options.standard_errors:
         check_has_likelihood(problem)
@@ -172,11 +141,10 @@ def interpret(options: argparse.Namespace) -> tuple[Problem, Settings, StopRules
     )
 
 
-def _check_solver_options(solver: str, given: set[str]) -> None:
-    allowed = ("line_search", "wolfe_curvature") if solver == "auto" else SOLVERS[solver].options
-    for name in sorted(given - set(allowed)):
-        if takers := [taker for taker, entry in SOLVERS.items() if name in entry.options]:
-            option = f"--{name.replace('_', '-')}"
-            raise InputError(
-                f"{option} does not apply to --solver {solver}, only to {', '.join(takers)}."
-            )
+def _check_network_options(options: argparse.Namespace) -> None:
+    if options.gap is not None:
+        raise InputError("--gap needs a proof, and a network has none. Use --tol or --max-iter.")
+    if options.folds or options.search or options.search_values or options.standard_errors:
+        raise InputError("-v, --search and --standard-errors are for linear models.")
+    if options.model and not is_hdf5_name(options.model):
+        raise InputError(f"{options.model}: a network is saved as HDF5. End the name in .h5.")

@@ -134,6 +134,13 @@ def dataset(
     return found
 
 
+def finite(group: h5py.Group, name: str, shape: Sequence[int | None]) -> np.ndarray:
+    array = dataset(group, name, "f", shape)[:].astype(np.float64, copy=False)
+    if not np.isfinite(array).all():
+        raise Damaged(f"'{name}' has a number that is not finite.")
+    return array
+
+
 def words(group: h5py.Group, name: str) -> list[str]:
     return [text(word) for word in dataset(group, name, "SO", [None])[:]]
 

@@ -29,6 +29,9 @@ class ReadOptions:
     seed: int = 0
     missing: Sequence[str] = ()
 
+    user_column: str | None = None
+    item_column: str | None = None
+    rating_column: str | None = None
     # How a table was saved.
     separator: str | None = None
     decimal: str | None = None

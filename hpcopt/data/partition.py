@@ -60,6 +60,9 @@ class Recipe:
             in_use = np.arange(self.forced.start, self.forced.stop, dtype=np.uint32)
         return np.append(in_use, np.uint32(self.constant.id)) if self.constant else in_use
 
+    def packer(self, columns: Columns, shape: Shape) -> Packer:
+        return Packer(columns, shape, self)
+
 
 @dataclass(frozen=True)
 class Packed:
@@ -74,7 +77,7 @@ def pack(data: Dataset, team: Team, recipe: Recipe, shard: bool = True) -> Packe
     could_be_dense_and_wide = shape.nonzeros >= _DENSE_FROM * shape.rows * NARROW
     ids = recipe.ids(ids_in_use(data.blocks, team.threads))
     columns = plan_columns(ids, comm, shard and not could_be_dense_and_wide)
-    packer = Packer(columns, shape, recipe)
+    packer = recipe.packer(columns, shape)
     work = shape.nonzeros * recipe.depth // comm.size
     threads = max(1, min(team.threads.count, work // _MIN_THREAD_ENTRIES))
     shares = _split_evenly(data.blocks, threads)

@@ -32,6 +32,8 @@ _THEIRS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
 
 
 class Estimator(BaseEstimator):
+    _solvers = SOLVERS
+
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store the constructor's arguments unchanged, as scikit-learn asks."""
         for name in self._get_param_names():
@@ -82,22 +84,30 @@ class Estimator(BaseEstimator):
         self.classes_ = np.unique(np.concatenate(seen or [y]))
         return np.searchsorted(self.classes_, y).astype(np.float64)
 
+    def _labels(self) -> list[Any] | None:
+        """The classes as a model file holds them."""
+        if (classes := getattr(self, "classes_", None)) is None:
+            return None
+        return classes.astype(float if classes.dtype.kind in "iuf" else str).tolist()
+
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self)
         return canonical(validate_data(self, X, accept_sparse="csr", reset=False))
 
     def _settings(self) -> Settings:
         solver = "auto" if self.solver in _THEIRS else self.solver
-        if solver != "auto" and solver not in SOLVERS:
-            raise InputError(f"solver must be auto or one of {', '.join(SOLVERS)}, not {solver!r}.")
+        if solver != "auto" and solver not in self._solvers:
+            raise InputError(
+                f"solver must be auto or one of {', '.join(self._solvers)}, not {solver!r}."
+            )
         seed = self.random_state
         return Settings(solver, seed=int(seed) if isinstance(seed, numbers.Integral) else 0)
 
     def _rules(self) -> StopRules:
         for name in "gap", "tol", "max_iter":
-            if getattr(self, name) is not None:
+            if getattr(self, name, None) is not None:
                 require_number(name, getattr(self, name))
-        return StopRules(self.gap, self.tol, self.max_iter)
+        return StopRules(getattr(self, "gap", None), self.tol, self.max_iter)
 
     def _watch(self, team: Team) -> Watch:
         def show(progress: Progress, _: object) -> None:

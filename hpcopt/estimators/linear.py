@@ -28,11 +28,7 @@ class LinearEstimator(Estimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model for `hpcopt predict` and `load_model`. X's first column is feature 1."""
         check_is_fitted(self)
-        model = self._model()
-        if model.labels:
-            kind = float if self.classes_.dtype.kind in "iuf" else str
-            model = replace(model, labels=self.classes_.astype(kind).tolist())
-        model.save(path)
+        replace(self._model(), labels=self._labels()).save(path)
 
     def _model(self) -> LinearModel:
         weights = np.atleast_2d(self.coef_)
@@ -69,7 +65,7 @@ class LinearEstimator(Estimator):
             init = self._model()
         labelling = labelling or Labelling.of(problem, data)
         how = self._settings(), self._rules(), self._watch(team), init
-        model, progress, reason, _ = fit_linear(data, team, problem, labelling, *how)
+        model, progress, reason, *_ = fit_linear(data, team, problem, labelling, *how)
         self.coef_, self.intercept_ = model.coef_, model.intercepts
         self._kind = replace(model, ids=model.ids[:0], weights=model.weights[:, :0])
         self.n_iter_: Any = np.array([max(1, progress.iteration)])

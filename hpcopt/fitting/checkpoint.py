@@ -61,13 +61,13 @@ class Checkpoint:
         if not self.exists:
             return None
         space = objective.space
-        ids = space.whole(space.ids)
+        ids = space.feature_ids()
         with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
             if not np.array_equal(hdf5.dataset(file, "ids", "u", [None])[:], ids):
                 raise self._refusal("the data has other features in use")
             tree = json.loads(file.attrs["snapshot"])
             arrays = {name: file["arrays"][name][...] for name in file["arrays"]}
-            gradient = hdf5.dataset(file, "gradient", "f", [ids.size])[:]
+            gradient = hdf5.dataset(file, "gradient", "f", [space.width])[:]
         try:
             snapshot: Snapshot = unflatten(tree, arrays, objective)
         except (KeyError, TypeError, IndexError, hdf5.Damaged) as error:
@@ -87,7 +87,7 @@ class Checkpoint:
     def save(self, snapshot: Snapshot) -> None:
         space, counters = self.objective.space, replace(self.comm.counters)
         tree, arrays = flatten(snapshot, self.objective)
-        ids, gradient = map(space.on_root, (space.ids, snapshot.state.point.gradient))
+        ids, gradient = space.feature_ids(), space.on_root(snapshot.state.point.gradient)
         with self.comm.together():
             if self.comm.is_root:
                 with hdf5.writing(self.path, CHECKPOINT) as file:

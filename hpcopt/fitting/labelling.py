@@ -34,7 +34,7 @@ class Labelling:
         outputs, folds = map(max, zip(*data.gather(_widths), strict=True))
         if LOSSES[problem.loss].classifies:
             classes = classes_of(data)
-            outputs = len(classes) if len(classes) > 2 else 1
+            outputs = len(classes) if len(classes) > 2 or problem.squares_probabilities else 1
         totals = class_totals(data, classes, folds)
         if classes and (problem.balanced or problem.class_weights):
             class_weights = _class_weights(problem, classes, totals, data.name)

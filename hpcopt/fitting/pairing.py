@@ -18,6 +18,8 @@ def check_pairing(
         raise InputError(
             "the plain hinge needs an L2 penalty and no bounds. Use the squared hinge."
         )
+    if problem.hidden:
+        _check_network(problem, name)
     if on_spark:
         _check_spark(settings, is_hinge)
     if name == "auto":
@@ -35,6 +37,24 @@ def check_pairing(
         raise InputError(
             f"{name} visits rows one by one here, and cannot do that for softmax. Use "
             "--multiclass ovr, or another solver."
+        )
+
+
+def _check_network(problem: Problem, solver: str) -> None:
+    able = [
+        "auto",
+        "mixed-lbfgs",
+        *(name for name, entry in SOLVERS.items() if not entry.needs_data),
+    ]
+    if solver not in able:
+        raise InputError(f"the solver {solver} cannot train a network. Use {', '.join(able)}.")
+    if problem.loss not in ("logistic", "squared"):
+        raise InputError(
+            "a network's loss is logistic, softmax-squared or, for regression, squared."
+        )
+    if problem.has_kinks or problem.bias or problem.multiclass == "ovr":
+        raise InputError(
+            "a network has a softmax, biases and an L2 penalty: no L1, bounds, -B or ovr."
         )
 
 

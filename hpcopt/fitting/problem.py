@@ -36,6 +36,9 @@ class Problem:
     lower: Bound = -math.inf
     upper: Bound = math.inf
     epsilon: float | None = None
+    hidden: tuple[int, ...] = ()  # The layers of a network, whose biases are not penalised.
+    activation: str = "tanh"
+    squares_probabilities: bool = False  # in place of a network's cross-entropy
 
     @property
     def strength(self) -> float:
@@ -73,6 +76,8 @@ class Problem:
         settings = asdict(self)
         settings["lambda"] = settings.pop("lambda_")
         settings["c"] = self.c if self.lambda_ is None else None
+        for name in () if self.hidden else ("hidden", "activation", "squares_probabilities"):
+            del settings[name]
         for side in "lower", "upper":
             bound = np.array(settings[side], object)
             bound[np.isinf(settings[side])] = None

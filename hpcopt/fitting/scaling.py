@@ -33,11 +33,18 @@ class Scaling:
         deviations = np.sqrt(variances.clip(min=0) * count / max(1, count - 1))
         varies = deviations > _ROUNDING * abs(means)
         self._deviations = np.where(varies, deviations, 1.0)
-        self._factors = varies / self._deviations
+        self._factors, self._means = varies / self._deviations, means
 
     def deviations(self, ids: Array) -> Array:
         """What turns these features' weights into those of the scaled data."""
         return self._deviations[self.index.find(ids.astype(np.uint32))]
+
+    def factors(self, ids: Array) -> Array:
+        """What these features are multiplied by."""
+        return self._factors[self.index.find(ids)]
+
+    def means(self, ids: Array) -> Array:
+        return self._means[self.index.find(ids)]
 
     def __call__(self, block: Rows) -> Rows:
         features, factors = block.features, self._factors[_places(self.index, block)]

@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.extensions import Constant
 from hpcopt.data.labels import listed, spell
-from hpcopt.data.partition import Recipe, pack
+from hpcopt.data.partition import Recipe
 from hpcopt.data.rows import MAX_FEATURE_ID
 from hpcopt.errors import InputError
 from hpcopt.fitting import auto
 from hpcopt.fitting.checkpoint import Checkpoint
 from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.pairing import check_pairing
+from hpcopt.fitting.placing import place
 from hpcopt.fitting.problem import Bound, Problem
 from hpcopt.fitting.scaling import Scaling
 from hpcopt.models.linear import LinearModel
 from hpcopt.objectives.composite import Composite
 from hpcopt.objectives.linear import LinearObjective
-from hpcopt.objectives.partitions import Partitions
-from hpcopt.objectives.space import Holding, Space, space_for
+from hpcopt.objectives.space import Holding, space_for
 from hpcopt.parallel.threads import Team
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.table import SOLVERS, describe
-from hpcopt.spark.dataset import AnyDataset, SparkDataset
-from hpcopt.spark.partitions import SparkPartitions
+from hpcopt.spark.dataset import AnyDataset
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
@@ -57,16 +54,8 @@ class Setup:
         self.scaling = scaling or (Scaling(data) if problem.standardize else None)
         if self.scaling:
             data = data.changed(self.scaling)
-        recipe, is_sharded = self._recipe(), self._holding() is not Holding.WHOLE
-        if isinstance(data, SparkDataset):
-            columns, shards = data.pack(recipe)
-            partitions_in: Callable[[Space], Partitions] = partial(SparkPartitions, shards)
-        else:
-            packed = pack(data, team, recipe, is_sharded)
-            columns, partitions_in = (
-                packed.columns,
-                partial(Partitions, packed.partitions, packed.count),
-            )
+        may_shard = self._holding() is not Holding.WHOLE
+        columns, partitions_in = place(data, team, self._recipe(), may_shard)
 
         def hold() -> None:
             self.space = space_for(team, columns, self._holding(), labelling.depth)

@@ -46,7 +46,7 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
             return {"partitions": names, "signature": objective.partitions.signature()}
         if isinstance(item, Space):
             return {"space": None}
-        if hasattr(item, "hessian_times"):
+        if hasattr(item, "excess"):
             return {"point": keep(space.on_root(item.w))}
         if (fields := _fields(type(item))) is not None:
             parts = {name: describe(getattr(item, name), kind) for name, kind in fields.items()}

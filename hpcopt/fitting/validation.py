@@ -14,13 +14,14 @@ import numpy as np
 
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import Label, class_numbers
+from hpcopt.data.lots import scrambled
 from hpcopt.data.rows import Rows, Sparse
 from hpcopt.errors import InputError
 from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.linear import solve
 from hpcopt.fitting.problem import Problem
 from hpcopt.fitting.scaling import Scaling
 from hpcopt.fitting.setup import Setup
+from hpcopt.fitting.solving import solve
 from hpcopt.kernels.jit import clock
 from hpcopt.models.linear import LinearModel
 from hpcopt.models.metrics import Metrics, evaluate, truth_of
@@ -61,7 +62,7 @@ def follow_path(
         penalty, start = 1 / strength if problem.lambda_ is None else strength, clock()
         seconds = partial(lambda start: clock() - start, start)
         driver = Driver(setup.objective(penalty), setup.settings, rules, seconds)
-        point, progress, reason = solve(driver, w, Watch(), None, data.name)
+        point, progress, reason = solve(driver, setup.space.zeros(), w, Watch(), None, data.name)
         w = point.w
         yield Stage(strength, setup.models(w), progress.iteration, reason)
 
@@ -128,16 +129,8 @@ def stratify(data: Dataset, classes: list[Label] | None, folds: int, seed: int) 
         if own.size:
             shifts = firsts[start] - (np.cumsum(counts[start]) - counts[start])
             places[order] = np.arange(own.size) + shifts[own[order]]
-        assigned.append((places + _scrambled(places // folds, seed)) % folds)
+        assigned.append((places + scrambled(places // folds, seed)) % folds)
     return assigned
-
-
-def _scrambled(numbers: Array, seed: int) -> Array:
-    mixed = numbers.astype(np.uint64)
-    for factor in np.random.default_rng(seed).integers(1 << 63, size=3, dtype=np.uint64):
-        mixed = (mixed + factor) * (factor | np.uint64(1))
-        mixed ^= mixed >> np.uint64(32)
-    return (mixed >> np.uint64(2)).astype(np.int64)
 
 
 def doubling_path(data: Dataset, problem: Problem, first: float | None) -> list[float]:

@@ -9,38 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.columns import ColumnIndex
 from hpcopt.data.labels import Label
 from hpcopt.data.rows import Rows, Sparse
 from hpcopt.data.tables.encoding import Encoding
-from hpcopt.errors import InputError
 from hpcopt.kernels import lanes, sparse
+from hpcopt.models.predictor import Predictor
 
 Array = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class LinearModel:
+class LinearModel(Predictor):
     """A linear model, as `load_model` returns it.
 
-    `X` is an array or a SciPy sparse matrix whose first column is the data's first feature.
-    It may be wider or narrower than the training data.
-
-        model = hpcopt.load_model("model.h5")
-        labels = model.predict(X)
+    >>> labels = hpcopt.load_model("model.h5").predict(X)
     """
 
     loss: str
-    ids: Array  # of the features in use, ascending
+    ids: Array
     weights: Array  # (outputs, features in use)
     intercepts: Array
-    labels: list[Label] | None  # Of two, a positive score predicts the last. None for regression.
+    labels: list[Label] | None
     index_base: int
     features: int
     settings: dict[str, Any] = field(default_factory=dict)
-    encoding: Encoding | None = None  # if it was trained on a table
-    is_softmax: bool = False  # If not, several classes are each scored against the rest.
+    encoding: Encoding | None = None
+    is_softmax: bool = False
     standard_errors: Array | None = None  # like `weights`, with one more column for any intercept
 
     @property
@@ -55,33 +50,16 @@ class LinearModel:
         return self.intercepts
 
     @property
-    def classes_(self) -> Array | None:
-        return None if self.labels is None else np.array(self.labels)
-
-    def decision_function(self, X: Any) -> Array:  # noqa: N803
-        """The score of each row; with more than two classes, one for each class."""
-        blocks = matrix_blocks(X, None, self.index_base)
-        return np.concatenate([self.no_scores(), *map(self.scores, blocks)])
-
-    def predict(self, X: Any) -> Array:  # noqa: N803
-        """The label, or for regression the value, of each row."""
-        scores = self.decision_function(X)
-        return scores if self.labels is None else np.array(self.labels)[self.choices(scores)]
-
-    def predict_proba(self, X: Any) -> Array:  # noqa: N803
-        """For a logistic model: one column of probabilities for each of `classes_`."""
-        if not self.has_probabilities:
-            raise InputError(f"a model with the {self.loss} loss gives no probabilities.")
-        return np.exp(self.log_probabilities(self.decision_function(X)))
+    def outputs(self) -> int:
+        return len(self.weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write HDF5 if the name ends in .h5, and LIBLINEAR's text format otherwise."""
-        from hpcopt.models.files import save_model
+        from hpcopt.models.files import save_linear
 
-        save_model(self, path)
+        save_linear(self, path)
 
     def scores(self, block: Rows) -> Array:
-        """Features that the model does not know count as zero."""
         features, weights = block.features, self._padded
         if isinstance(features, Sparse):
             scores, depth = np.zeros((len(block), weights.shape[1])), weights.shape[1]
@@ -95,24 +73,6 @@ class LinearModel:
             scores = features @ weights[self._index.find(ids)]
         scores += self.intercepts
         return scores[:, 0] if len(self.weights) == 1 else scores
-
-    def no_scores(self) -> Array:
-        return np.empty(0 if len(self.weights) == 1 else (0, len(self.weights)))
-
-    def choices(self, scores: Array) -> Array:
-        """The predicted places in `labels`."""
-        return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
-
-    @property
-    def has_probabilities(self) -> bool:
-        return self.loss == "logistic"
-
-    def log_probabilities(self, scores: Array) -> Array:
-        if scores.ndim == 1:
-            return -np.logaddexp(0, np.column_stack([scores, -scores]))
-        logs = scores if self.is_softmax else -np.logaddexp(0, -scores)
-        logs = logs - logs.max(axis=1, keepdims=True)
-        return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
     @cached_property
     def _index(self) -> ColumnIndex:

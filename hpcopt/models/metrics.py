@@ -11,7 +11,7 @@ from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import Label, class_numbers, listed, spell
 from hpcopt.data.shape import Shape
 from hpcopt.errors import InputError
-from hpcopt.models.linear import LinearModel
+from hpcopt.models.predictor import Predictor
 from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
@@ -50,7 +50,7 @@ def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
 
 
 def evaluate(
-    model: LinearModel, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
+    model: Predictor, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
 ) -> Metrics:
     score = np.concatenate([model.no_scores(), *scores])
     truth = np.concatenate([np.empty(0), *truths])

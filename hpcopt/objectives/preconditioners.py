@@ -88,6 +88,24 @@ class LowRank:
         return out.astype(v.dtype).ravel()
 
 
+@dataclass(frozen=True, eq=False)
+class FirstLayer:
+    """For a network: the steps that it would take if its inputs were centred and scaled."""
+
+    means: Array
+    inverses: Array  # of the inputs' variances
+    units: int
+    is_costly = False
+
+    def solve(self, v: Array) -> Array:
+        out, means = v.copy(), self.means.astype(v.dtype)
+        table = out[: (means.size + 1) * self.units].reshape(-1, self.units)
+        table[:-1] -= means[:, None] * table[-1]
+        table[:-1] *= self.inverses.astype(v.dtype)[:, None]
+        table[-1] -= means @ table[:-1]
+        return out
+
+
 def diagonal(curvatures: Array) -> Diagonal:
     return Diagonal(1 / _positive(curvatures))
 

@@ -42,6 +42,9 @@ class Space:
         """For each column, the ranks that work on it."""
         return self.comm.size
 
+    def feature_ids(self) -> Array:
+        return self.whole(self.ids)
+
     def zeros(self, dtype: type = np.float64) -> Array:
         return np.zeros(self.size, dtype)
 

@@ -28,8 +28,8 @@ class Threads:
 
     def __init__(self, count: int = 1, cores: int = 1) -> None:
         self.count = count
-        self._lanes = min(count, cores)
-        self._pool = ThreadPoolExecutor(max(1, self._lanes - 1), "hpcopt")
+        self.lanes = min(count, cores)
+        self._pool = ThreadPoolExecutor(max(1, self.lanes - 1), "hpcopt")
 
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Results in the order of `items`. The caller's thread does the first share itself."""
@@ -37,9 +37,9 @@ class Threads:
         def run(share: Sequence[T]) -> list[R]:
             return [function(item) for item in share]
 
-        if self._lanes == 1 or len(items) < 2:
+        if self.lanes == 1 or len(items) < 2:
             return run(items)
-        size = math.ceil(len(items) / self._lanes)
+        size = math.ceil(len(items) / self.lanes)
         others = [
             self._pool.submit(copy_context().run, run, items[start : start + size])
             for start in range(size, len(items), size)

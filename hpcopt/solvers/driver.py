@@ -15,7 +15,7 @@ from hpcopt.parallel.communicator import Counters
 from hpcopt.solvers.method import Stalled, State
 from hpcopt.solvers.settings import Context, Settings
 from hpcopt.solvers.stopping import StopReason, StopRules, Target, relative
-from hpcopt.solvers.table import SOLVERS, build_method
+from hpcopt.solvers.table import build_method, solver_named
 
 # Iterations without a new lowest objective or gradient, after which rounding has won.
 _PATIENCE = 50
@@ -113,7 +113,7 @@ class Driver:
             seconds,
         )
         self.space, self.comm = objective.space, objective.space.comm
-        self.solver, self.earlier_seconds = SOLVERS[settings.solver], 0.0
+        self.solver, self.earlier_seconds = solver_named(settings.solver), 0.0
 
     @np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
     def start(

@@ -16,7 +16,7 @@ from hpcopt.solvers.method import Stalled
 from hpcopt.solvers.settings import Context
 
 PAIRS = 8
-_RUN_LENGTH = 16
+RUN_LENGTH = 16
 _FIRST_RUN_LENGTH = 8  # With several classes, the curvature at the start says little of the end's.
 _COSTLY_LIFETIME = 4  # runs
 
@@ -46,7 +46,7 @@ class MixedLbfgs:
         here: Slope = state.point
         shift = self.space.zeros(self.dtype)
         is_short = state.iteration == 0 and self.space.depth > 1
-        for left in reversed(range(_FIRST_RUN_LENGTH if is_short else _RUN_LENGTH)):
+        for left in reversed(range(_FIRST_RUN_LENGTH if is_short else RUN_LENGTH)):
             gradient: np.ndarray = here.gradient.astype(self.dtype, copy=False)
             direction, history = quasi_newton(
                 self.space, gradient, preconditioner, history, move, pairs

@@ -7,6 +7,7 @@ communication. The search ends if the polynomial can be trusted that far, else i
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from hpcopt.objectives.protocols import Line
 from hpcopt.solvers.method import ROUNDING, Stalled
@@ -19,6 +20,13 @@ _KINKED_REACH = 0.2  # the share of the step over which a piecewise polynomial i
 _MAX_EXPANSIONS = 60
 
 
+class End(NamedTuple):
+    """One end of the bracket, with the Taylor coefficients there."""
+
+    step: float
+    terms: list[float]
+
+
 class Pels:
     def __init__(self) -> None:
         self.evaluations = 0
@@ -26,34 +34,34 @@ class Pels:
     def __call__(self, line: Line, guess: float | None) -> float:
         if not line.slope < 0 < line.length < math.inf:
             raise Stalled
-        low, high, step = 0.0, math.inf, guess or 0.0
+        low, high, step = End(0.0, [0.0, line.slope]), None, guess or 0.0
         for _ in range(_MAX_EXPANSIONS):
             self.evaluations += 1
-            terms = line.taylor(step, DEGREE)
-            lower = terms[0] <= ROUNDING * abs(line.value)
-            if lower and terms[1] <= 0:
-                low = step
-            else:
-                high = step
-            move = _polynomial_minimum(terms)
-            if move is not None and low <= step + move <= high:
+            latest = End(step, terms := line.taylor(step, DEGREE))
+            is_lower = step == 0 or terms[0] <= low.terms[0] + ROUNDING * abs(line.value)
+            low, high = (latest, high) if is_lower and terms[1] <= 0 else (low, latest)
+            move, most = _polynomial_minimum(terms), high.step if high else math.inf
+            if move is not None and low.step <= step + move <= most:
                 if _is_trusted(line, terms, move, step + move):
                     return step + move
-                if _truncation(terms, move) > abs(terms[1] * move):  # Far beyond its reach.
-                    move = None
-            else:
-                move = None
-            if move is None and terms[2] > 0:
-                move = -terms[1] / (2 * terms[2])
-            if move is not None and low < step + move < high:
-                step += move
-            elif high < math.inf:
-                step = math.sqrt(low) * math.sqrt(high) if low > 0 else high / 4
-            else:
-                step = 4 * low or 1 / line.length
-        if low > 0:
-            return low
+                is_within_reach = _truncation(terms, move) <= abs(terms[1] * move)
+                if is_within_reach and low.step < step + move < most:
+                    step += move
+                    continue
+            step = self._fall_back(low, high, latest, line.length)
+        if low.step > 0:
+            return low.step
         raise Stalled
+
+    def _fall_back(self, low: End, high: End | None, latest: End, length: float) -> float:
+        """The next step where the polynomial's minimum is of no use: Newton's, or a blind one."""
+        if latest.terms[2] > 0:
+            step = latest.step - latest.terms[1] / (2 * latest.terms[2])
+            if low.step < step < (high.step if high else math.inf):
+                return step
+        if high is None:
+            return 4 * low.step or 1 / length
+        return math.sqrt(low.step) * math.sqrt(high.step) if low.step > 0 else high.step / 4
 
 
 def _is_trusted(line: Line, terms: list[float], move: float, step: float) -> bool:

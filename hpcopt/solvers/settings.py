@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcopt.objectives.preconditioners import Identity
 from hpcopt.objectives.protocols import Objective, Point, Preconditioner
+from hpcopt.solvers.nonconvex_pels import NonconvexPels
 from hpcopt.solvers.pels import Pels
 from hpcopt.solvers.stopping import Target
 from hpcopt.solvers.wolfe import Wolfe
@@ -30,6 +31,10 @@ class Settings:
     batch_size: int | None = None
     step_size: float | None = None
     staleness: int | None = None
+    cg_steps: int | None = None
+    scheme: str = "strata-b"
+    schedule: str = "deterministic"
+    subsets: int | None = None
     float32: bool = False  # whether inner iterations may use it
 
 
@@ -39,7 +44,8 @@ class Context:
         self.space = objective.space
         self.inner_dtype: type = np.float32 if settings.float32 else np.float64
         curvature = settings.wolfe_curvature or (0.1 if settings.solver == "ncg" else 0.9)
-        self.search = Wolfe(curvature) if settings.line_search == "wolfe" else Pels()
+        pels = Pels() if getattr(objective, "is_convex", True) else NonconvexPels()
+        self.search = Wolfe(curvature) if settings.line_search == "wolfe" else pels
 
     def preconditioner(self, point: Point, dtype: type, thorough: bool) -> Preconditioner:
         if self.settings.preconditioner == "none":

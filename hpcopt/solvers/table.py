@@ -10,12 +10,14 @@ import numpy as np
 from hpcopt.objectives.composite import Composite
 from hpcopt.objectives.space import Holding
 from hpcopt.solvers.admm import Admm
+from hpcopt.solvers.als import Als, AlsNcg
 from hpcopt.solvers.cocoa import Cocoa
 from hpcopt.solvers.dane import Dane
 from hpcopt.solvers.descent import Descent
 from hpcopt.solvers.fadl import Fadl
 from hpcopt.solvers.fallback import Fallback
 from hpcopt.solvers.gradient import ConjugateGradient, Steepest
+from hpcopt.solvers.hamsi import Hamsi
 from hpcopt.solvers.lbfgs import Lbfgs
 from hpcopt.solvers.method import Method
 from hpcopt.solvers.mixed_lbfgs import MixedLbfgs
@@ -51,8 +53,12 @@ class Solver(NamedTuple):
     max_iter: int = DEFAULT_MAX_ITER
 
 
+def solver_named(name: str) -> Solver:
+    return SOLVERS.get(name) or FACTORISERS[name]
+
+
 def build_method(context: Context) -> Method:
-    solver = SOLVERS[context.settings.solver]
+    solver = solver_named(context.settings.solver)
     if isinstance(context.objective, Composite) and solver.projected:
         return solver.projected(context)
     method = solver.build(context)
@@ -137,4 +143,11 @@ SOLVERS = {
         holding=Holding.WHOLE,
         max_iter=100,
     ),
+}
+_INCREMENTAL = ("scheme", "schedule", "subsets", "step_size")
+FACTORISERS = {
+    "als": Solver(Als, ("cg_steps",), max_iter=100),
+    "als-ncg": Solver(AlsNcg, ("cg_steps",), max_iter=100),
+    "hamsi": Solver(Hamsi, (*_INCREMENTAL, "history"), max_iter=100),
+    "minibatch-gd": Solver(lambda context: Hamsi(context, pairs=0), _INCREMENTAL, max_iter=100),
 }

@@ -14,7 +14,7 @@ import numpy as np
 from hpcopt.data.columns import Columns, distinct, ids_in_use
 from hpcopt.data.dataset import Dataset, split_by_lot
 from hpcopt.data.options import ReadOptions
-from hpcopt.data.partition import Packer, Partition, Recipe
+from hpcopt.data.partition import Partition, Recipe
 from hpcopt.data.reading import Reader, find_files
 from hpcopt.data.rows import Rows
 from hpcopt.data.shape import Shape
@@ -92,12 +92,16 @@ class SparkReader:
         return self
 
     def load(self, source: str) -> SparkDataset:
-        paths = [os.path.abspath(path) for path in find_files([source], Communicator())]
-        if source == STANDARD_INPUT or not all(map(os.path.isfile, paths)):
-            raise InputError(f"{source}: Spark's executors cannot read a pipe. Give a file.")
-        plan = self.context.broadcast((paths, self.options, self._like, self.count))
+        plan = self.context.broadcast((visible_files(source), self.options, self._like, self.count))
         numbers = self.context.parallelize(range(self.count), self.count)
         return SparkDataset.of(source, Shards(numbers, partial(_read, plan)))
+
+
+def visible_files(source: str) -> list[str]:
+    paths = [os.path.abspath(path) for path in find_files([source], Communicator())]
+    if source == STANDARD_INPUT or not all(map(os.path.isfile, paths)):
+        raise InputError(f"{source}: Spark's executors cannot read a pipe. Give a file.")
+    return paths
 
 
 def _read(plan: Any, number: int, _: object) -> Share:
@@ -133,4 +137,5 @@ def _held(
 
 
 def _pack(plan: Any, number: int, share: Share) -> Partition:
-    return Packer(*plan.value).partition(number, deque(share.blocks))
+    columns, shape, recipe = plan.value
+    return recipe.packer(columns, shape).partition(number, deque(share.blocks))

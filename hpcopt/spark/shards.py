@@ -11,6 +11,7 @@ import logging
 import pickle
 import secrets
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial, reduce
 from typing import Any, NamedTuple
@@ -118,6 +119,7 @@ def _shelve(
             shelf.put(key, make(number, shelf.get(parent) if parent else entries))
     except (Failure, Missing) as error:
         trouble = error
+    deque(entries, maxlen=0)  # Spark ends a worker that has left input unread.
     yield number, trouble
 
 

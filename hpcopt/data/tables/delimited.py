@@ -16,8 +16,8 @@ import pyarrow.csv
 from hpcopt.data.options import ReadOptions
 from hpcopt.data.pieces import MAX_LINE_BYTES, Fault, deal_lines, slabs
 from hpcopt.data.streams import TextStream
+from hpcopt.data.tables.columns import Batch
 from hpcopt.data.tables.layout import Layout, detect_layout
-from hpcopt.data.tables.vectorise import Batch
 from hpcopt.errors import InputError
 from hpcopt.parallel.threads import Team
 

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hpcopt.data.tables.columns import Batch
 from hpcopt.data.tables.layout import MAX_COLUMNS, Layout
-from hpcopt.data.tables.vectorise import Batch
 from hpcopt.errors import InputError
 from hpcopt.parallel.threads import Team
 

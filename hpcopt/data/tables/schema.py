@@ -45,13 +45,15 @@ def criteo_encoding(options: ReadOptions) -> Encoding:
 
 
 def design_encoding(source: str, layout: Layout, options: ReadOptions) -> Encoding:
-    names = _names(layout)
+    names = column_names(layout)
     for name, count in Counter(map(key, names)).items():
         if count > 1:
             raise InputError(f"{source}: {count} columns are named {name!r}. Rename all but one.")
 
     def find(option: str, specs: Sequence[str]) -> list[str]:
-        return [names[place] for spec in specs for place in _find(source, names, option, spec)]
+        return [
+            names[place] for spec in specs for place in find_columns(source, names, option, spec)
+        ]
 
     usual = [name for name in names if key(name) in _USUAL_LABELS]
     if options.label is None and len(usual) != 1:
@@ -102,7 +104,7 @@ def design_encoding(source: str, layout: Layout, options: ReadOptions) -> Encodi
 
 
 def bind(source: str, layout: Layout, options: ReadOptions, encoding: Encoding) -> Binding:
-    names = _names(layout)
+    names = column_names(layout)
     if not (layout.header and encoding.has_header):
         names = _names_by_position(source, layout.width, encoding)
     places = {key(name): place for place, name in enumerate(names)}
@@ -116,17 +118,17 @@ def bind(source: str, layout: Layout, options: ReadOptions, encoding: Encoding) 
 
     label = places.get(key(encoding.label))
     if label is None and options.label:
-        label = _find(source, names, "--label", options.label)[0]
+        label = find_columns(source, names, "--label", options.label)[0]
     if label is None and options.rule is not LabelRule.OPTIONAL:
         label = place_of(encoding.label)
     weight = places.get(key(encoding.weight)) if encoding.weight else None
     numbers = [*map(place_of, encoding.numbers)]
     numeric = [place for place in (*numbers, label, weight) if place is not None]
-    style = _number_style(source, layout, options, numeric)
+    style = number_style(source, layout, options, numeric)
     return Binding(names, label, weight, numbers, [*map(place_of, encoding.categories)], style)
 
 
-def _names(layout: Layout) -> list[str]:
+def column_names(layout: Layout) -> list[str]:
     header = layout.header or [""] * layout.width
     return [name or f"column {number}" for number, name in enumerate(header, 1)]
 
@@ -143,7 +145,7 @@ def _names_by_position(source: str, width: int, encoding: Encoding) -> list[str]
     )
 
 
-def _number_style(
+def number_style(
     source: str, layout: Layout, options: ReadOptions, places: list[int]
 ) -> NumberStyle:
     if options.decimal:
@@ -159,7 +161,7 @@ def _number_style(
     return style
 
 
-def _find(source: str, names: list[str], option: str, spec: str) -> list[int]:
+def find_columns(source: str, names: list[str], option: str, spec: str) -> list[int]:
     """The columns that a name, a number, or a list of them with commas stands for."""
     keys = [key(name) for name in names]
     if spec.strip().isdecimal() and 1 <= int(spec) <= len(names):
@@ -167,7 +169,9 @@ def _find(source: str, names: list[str], option: str, spec: str) -> list[int]:
     if key(spec) in keys:
         return [keys.index(key(spec))]
     if "," in spec and option in ("--ignore", "--categorical"):
-        return [place for part in spec.split(",") for place in _find(source, names, option, part)]
+        return [
+            place for part in spec.split(",") for place in find_columns(source, names, option, part)
+        ]
     raise InputError(f"{source}: has no column {spec!r} for {option}. {_listing(names)}")
 
 

@@ -1,0 +1,57 @@
+"""`predict` with a factorisation: one rating a line, for pairs of user and item."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+from contextlib import ExitStack
+from typing import IO
+
+import numpy as np
+
+from hpcopt.cli import summary
+from hpcopt.cli.read_options import read_options
+from hpcopt.data.options import LabelRule
+from hpcopt.data.output import replacing
+from hpcopt.errors import InputError
+from hpcopt.models.factors import FactorModel
+from hpcopt.parallel.threads import Team
+
+log = logging.getLogger(__name__)
+
+
+def predict_ratings(model: FactorModel, options: argparse.Namespace, team: Team) -> None:
+    from hpcopt.data.ratings.reading import read_ratings  # PyArrow is slow to import.
+
+    if options.probabilities or options.decision_values or options.b:
+        raise InputError(f"{options.model}: predicts ratings, which have no classes to score.")
+    comm, sums = team.comm, np.zeros(3)
+    with ExitStack() as stack:
+        output: IO[bytes] = sys.stdout.buffer
+        if options.output and comm.is_root:
+            output = stack.enter_context(replacing(options.output))
+        for runs in read_ratings([options.data], team, read_options(options, LabelRule.OPTIONAL)):
+            scores = [model.scores(run.users, run.items) for run in runs]
+            text = "".join(f"{score!r}\n" for some in scores for score in some.tolist())
+            for part in comm.in_rank_order(text.encode()):
+                output.write(part)
+            for run, some in zip(runs, scores, strict=True):
+                strange = np.count_nonzero(np.minimum(*model.places(run.users, run.items)) < 0)
+                sums += np.array([some.size, strange, np.square(some - run.ratings).sum()])
+        rows, unknown, squares = comm.total(*sums)
+        if not rows:
+            raise InputError(f"{options.data}: has no pairs.")
+    is_judged = model.problem.alpha is None and not np.isnan(squares)
+    metrics = {
+        "rows": int(rows),
+        "unknown": int(unknown),
+        "rmse": (squares / rows) ** 0.5 if is_judged else None,
+    }
+    if unknown == rows:
+        log.warning("the model knows none of these pairs. Check --user-column and --item-column.")
+    with comm.together():
+        if comm.is_root and options.json:
+            summary.write_json(options.json, metrics)
+    if comm.is_root and is_judged and not options.quiet:
+        print(summary.describe_metrics(metrics), file=sys.stdout if options.output else sys.stderr)

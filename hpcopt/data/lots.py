@@ -1,0 +1,16 @@
+"""Random choices that do not depend on how the data is dealt to the ranks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+Array = np.ndarray
+
+
+def scrambled(numbers: Array, seed: int) -> Array:
+    """A hash of each, evenly spread from 0 to 2^62."""
+    mixed = numbers.astype(np.uint64)
+    for factor in np.random.default_rng(seed).integers(1 << 63, size=3, dtype=np.uint64):
+        mixed = (mixed + factor) * (factor | np.uint64(1))
+        mixed ^= mixed >> np.uint64(32)
+    return (mixed >> np.uint64(2)).astype(np.int64)

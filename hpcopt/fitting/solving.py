@@ -1,0 +1,65 @@
+"""What every kind of fit shares: starting or resuming the solve, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.fitting.checkpoint import Checkpoint
+from hpcopt.kernels.jit import clock
+from hpcopt.parallel.communicator import Counters
+from hpcopt.parallel.threads import Team
+from hpcopt.solvers.driver import Driver, Outcome, Progress, Watch
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopReason, StopRules
+
+
+class Fit(NamedTuple):
+    model: Any
+    progress: Progress
+    reason: StopReason
+    settings: Settings  # with `auto` resolved
+    facts: Mapping[str, Any] = MappingProxyType({})  # more for the summary
+
+
+def begin(data: Any, classes: list[Any] | None, team: Team, checkpoint: Checkpoint | None) -> float:
+    """Start the counters, and return the time. A solve includes all packing of its data."""
+    if checkpoint:
+        size = {name: getattr(data.shape, name) for name in ("rows", "features", "nonzeros")}
+        checkpoint.require(size | {"labels": classes})
+    team.comm.counters = Counters()
+    return clock()
+
+
+def solve(
+    driver: Driver,
+    cold: np.ndarray,
+    warm: np.ndarray | None,
+    watch: Watch,
+    checkpoint: Checkpoint | None,
+    source: str,
+) -> Outcome:
+    """From the checkpoint if there is one, else from `warm` if that is given, else from `cold`."""
+    objective, snapshot = driver.objective, None
+    if checkpoint:
+        snapshot = checkpoint.attach(objective, driver.settings)
+        watch = replace(watch, keeper=checkpoint)
+    try:
+        if snapshot:
+            return driver.resume(snapshot, watch)
+        if warm is None:
+            return driver.start(cold, watch)
+        return driver.start(warm, watch, objective.space.norm(objective.at(cold).gradient))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def record_of(settings: Settings, rules: StopRules, progress: Progress) -> dict[str, Any]:
+    """What a model remembers of its solve."""
+    reached = {"objective": progress.objective, "gap_bound": progress.gap_bound}
+    return asdict(settings) | asdict(rules) | reached
