@@ -97,12 +97,12 @@ def run(command):
     return done.stdout
 
 
-def train(data, *arguments, ranks=1, launcher=()):
+def train(data, *arguments, ranks=1, launcher=(), command="train"):
     """The summary of one run of the command, with its trace under "trace"."""
     with tempfile.TemporaryDirectory() as folder:
         summary, trace, model = (Path(folder, name) for name in ("s.json", "t.jsonl", "m.h5"))
         outputs = "--json", summary, "--trace", trace
-        run([*launcher, *hpcopt("train", *arguments, *outputs, data, model, ranks=ranks)])
+        run([*launcher, *hpcopt(command, *arguments, *outputs, data, model, ranks=ranks)])
         lines = [json.loads(line) for line in trace.read_text().splitlines()]
         return json.loads(summary.read_text()) | {"trace": lines}
 

@@ -16,7 +16,8 @@ from dataclasses import asdict
 from typing import Any
 
 from hpcopt.cli.options import Parser, at_least_one, fraction, not_negative, positive, share
-from hpcopt.cli.read_options import DATA_HELP, add_read_options, read_options
+from hpcopt.cli.problem_options import layer_sizes
+from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
 from hpcopt.comparing.peers import PEERS
 from hpcopt.comparing.runs import Run, read_trace, run_hpcopt, run_peer
 from hpcopt.comparing.tables import Comparison, as_csv, as_text
@@ -26,11 +27,21 @@ from hpcopt.data.reading import find_files
 from hpcopt.errors import Failure, InputError
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.table import SOLVERS
+from hpcopt.solvers.table import FACTORISERS, SOLVERS, solver_named
 
 log = logging.getLogger(__name__)
 _FILES = "results.csv", "traces.csv", "report.html"
-_PROBLEM = "loss", "c", "lambda_", "l1_ratio", "intercept", "multiclass"
+_PROBLEM = (
+    "loss",
+    "c",
+    "lambda_",
+    "l1_ratio",
+    "intercept",
+    "multiclass",
+    "hidden",
+    "factors",
+    "implicit",
+)
 
 
 def add_options(parser: Parser) -> None:
@@ -40,7 +51,11 @@ def add_options(parser: Parser) -> None:
     add("--output", required=True, metavar="DIR", help=f"gets {', '.join(_FILES)}")
 
     add = parser.add_argument_group("contenders; lists take commas").add_argument
-    add("--solvers", type=_list(["auto", *SOLVERS]), help="default: auto, tron, lbfgs")
+    add(
+        "--solvers",
+        type=_list(["auto", *SOLVERS, *FACTORISERS]),
+        help="default: auto and two others",
+    )
     add("--line-searches", type=_list(["auto", "pels", "wolfe"]), default=["auto"])
     add("--ranks", type=_list(at_least_one), help="of one thread each (default: 1, and all cores)")
     add("--backends", type=_list(["mpi", "spark"]), default=["mpi"])
@@ -57,13 +72,22 @@ def add_options(parser: Parser) -> None:
     add("--l1-ratio", type=share, metavar="R")
     add("--intercept", action="store_true")
     add("--multiclass", choices=["softmax", "ovr"])
+    add("--hidden", type=layer_sizes, metavar="N,...", help="a network of tanh layers")
+    add("--factors", type=at_least_one, metavar="K", help="DATA is ratings, as for factorize")
+    add("--implicit", action="store_const", const=True)
     held_out = group.add_mutually_exclusive_group().add_argument
     held_out("--test", metavar="FILE")
     held_out("--holdout", type=fraction, metavar="SHARE")
     add_read_options(parser)
+    add_rating_columns(parser)
 
     add = parser.add_argument_group("limits for each contender").add_argument
-    add("--gap", type=positive, default=1e-6, metavar="G", help="to time it to (default: 1e-6)")
+    add(
+        "--gap",
+        type=positive,
+        metavar="G",
+        help="to time it to (default: 1e-6; 0.01 if not convex)",
+    )
     add(
         "--max-time", type=positive, default=60.0, metavar="SECONDS", help="for a fit (default: 60)"
     )
@@ -79,6 +103,8 @@ def run(options: argparse.Namespace, team: Team) -> None:
         raise InputError("give a DATA file, which each contender reads anew, or --trace FILE.")
     if not importlib.util.find_spec("matplotlib"):
         raise InputError("compare needs Matplotlib: pip install matplotlib")
+    options.is_convex = not (options.hidden or options.factors)
+    options.gap = options.gap or (1e-6 if options.is_convex else 0.01)
     inputs = find_files([name for name in (options.data, options.test) if name], team.comm)
     traces = [read_trace(path) for path in options.trace]
     try:
@@ -109,7 +135,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
 def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
     ranks = sorted(set(options.ranks or [1, cores]))
     reading = asdict(read_options(options, LabelRule.REQUIRED))
-    del reading["rule"]
+    reading = {k: v for k, v in reading.items() if k != "rule" and v not in ("auto", [])}
     problem = {
         name: getattr(options, name) for name in _PROBLEM if getattr(options, name) is not None
     }
@@ -119,9 +145,12 @@ def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
 
     def ours(run: Run, gap: float, *flags: str) -> Run:
         log.info("running %s", run.name)
-        stop = [f"--gap={gap}"] * (options.lambda_ != 0)
+        stop = [f"--gap={gap}"] * (options.is_convex and options.lambda_ != 0)
         return run_hpcopt(
-            run, "train", [*common, *stop, *flags, "--", options.data], options.timeout
+            run,
+            "factorize" if options.factors else "train",
+            [*common, *stop, *flags, "--", options.data],
+            options.timeout,
         )
 
     # This also finds bad input once, where each contender would find it again.
@@ -138,7 +167,9 @@ def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
         "max_time": options.max_time,
         "target": optimum * (1 + options.gap),
     }
-    for name in options.peers or [name for name, peer in PEERS.items() if peer.is_installed()]:
+    task["most_effort"] = 14 if options.is_convex else 8
+    usual = ["mllib"] if options.factors else ["scikit-learn"] if options.hidden else PEERS
+    for name in options.peers or [name for name in usual if PEERS[name].is_installed()]:
         if name != "none":
             log.info("running %s", name)
             absent = Run(name, status="it is not installed", failed=True)
@@ -154,13 +185,13 @@ def _contenders(options: argparse.Namespace, ranks: list[int]) -> Iterator[tuple
         if options.loss == "hinge"
         else ["auto", *["tron"] * (not options.l1_ratio), "lbfgs"]
     )
-    for solver in options.solvers or usual:
-        has_search = solver == "auto" or "line_search" in SOLVERS[solver].options
+    for solver in options.solvers or (["auto", "als", "als-ncg"] if options.factors else usual):
+        has_search = solver == "auto" or "line_search" in solver_named(solver).options
         searches = options.line_searches if has_search else ["auto"]
         for search, backend, count in itertools.product(searches, options.backends, ranks):
             flags = {
                 "solver": solver,
-                "line_search": search,
+                "line_search": None if search == "auto" else search,
                 "preconditioner": options.preconditioner,
             }
             if backend == "spark":
@@ -182,6 +213,7 @@ def _least(runs: list[Run]) -> float:
 def _flags(values: dict[str, Any]) -> Iterator[str]:
     for name, value in values.items():
         flag = "-c" if name == "c" else f"--{name.strip('_').replace('_', '-')}"
+        value = ",".join(map(str, value)) if isinstance(value, tuple) else value
         if isinstance(value, bool):
             yield from [flag] if value else ["--no-header"] * (name == "header")
         elif value is not None:

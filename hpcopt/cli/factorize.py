@@ -7,24 +7,19 @@ mpirun -n 4 python -m hpcopt.factorize --implicit plays.parquet model.h5
 from __future__ import annotations
 
 import argparse
-import itertools
 import logging
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 from hpcopt.cli.backend import add_backend_options, backend, check_backend_options
 from hpcopt.cli.job import Job, add_job_options, check_job_options, solver_settings
 from hpcopt.cli.options import Parser, at_least_one, count, not_negative, positive
 from hpcopt.cli.read_options import RATINGS_HELP, add_file_options, add_rating_columns, read_options
 from hpcopt.data.options import LabelRule
-from hpcopt.data.ratings.dealing import Ratings
-from hpcopt.data.ratings.pairs import Pairs
-from hpcopt.data.ratings.reading import read_ratings
-from hpcopt.data.reading import name_of
 from hpcopt.errors import InputError
 from hpcopt.fitting import factors
 from hpcopt.fitting.held_out import Referee
+from hpcopt.fitting.loading import load_ratings
 from hpcopt.models.factors import FactorModel
 from hpcopt.models.files import is_hdf5_name
 from hpcopt.objectives.factorisation import Factorisation
@@ -34,7 +29,7 @@ from hpcopt.solvers import hamsi
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
 from hpcopt.solvers.table import FACTORISERS
-from hpcopt.spark.ratings import SparkRatings, load_ratings
+from hpcopt.spark.ratings import SparkRatings
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +103,11 @@ def run(options: argparse.Namespace, team: Team) -> int:
     problem, settings, rules = interpret(options)
     job = Job(options, team, FactorModel, problem._asdict() | asdict(settings))
     with backend(options, team.comm) as spark:
-        ratings, test = job.load(partial(_load, options, team, spark))
+        reading = read_options(
+            options, LabelRule.REQUIRED if options.implicit else LabelRule.NUMBER
+        )
+        sources = options.data, options.test, options.holdout, reading, team, options.implicit
+        ratings, test = job.load(partial(load_ratings, *sources, spark, options.partitions))
         log.info("%s: %s, read in %.2f s", ratings.name, ratings, job.load_seconds)
         is_tested, referee = bool(options.test or options.holdout), None
         score = partial(factors.held_out_metrics, test=test, ratings=ratings, ranked=True)
@@ -138,31 +137,3 @@ def run(options: argparse.Namespace, team: Team) -> int:
             partitions,
             rows,
         )
-
-
-def _load(options: argparse.Namespace, team: Team, spark: Any) -> tuple[Ratings, list[Pairs]]:
-    how = read_options(options, LabelRule.REQUIRED if options.implicit else LabelRule.NUMBER)
-
-    def read(source: str) -> list[Pairs]:
-        return [*itertools.chain.from_iterable(read_ratings([source], team, how))]
-
-    test = read(options.test) if options.test else []
-    if spark:
-        parts = options.partitions or spark.defaultParallelism
-        ratings, held = load_ratings(
-            spark, options.data, how, parts, options.holdout, team, options.implicit
-        )
-        test += held
-    else:
-        runs = read(options.data)
-        for place in range(len(runs)) if options.holdout else ():
-            runs[place], run = runs[place].split(options.holdout, options.seed)
-            test.append(run)
-        ratings = Ratings(name_of([options.data]), runs, team, options.implicit)
-    if (options.test or options.holdout) and not team.comm.any(
-        any(run.ratings.size for run in test)
-    ):
-        raise InputError(
-            f"{options.test or f'the held-out part of {options.data}'}: has no ratings."
-        )
-    return ratings, test

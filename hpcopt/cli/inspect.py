@@ -188,7 +188,8 @@ def _labels(labels: list[str] | None, model: LinearModel | NetworkModel) -> str:
         return "numbers"
     if model.outputs == 1:
         return f"{labels[1]} for a positive score, else {labels[0]}"
-    return f"{_first(labels, _MOST_CLASSES)}; {'softmax' if model.is_softmax else 'one against the rest'}"
+    kind = "softmax" if model.is_softmax else "one against the rest"
+    return f"{_first(labels, _MOST_CLASSES)}; {kind}"
 
 
 def _first(items: list[str], most: int) -> str:

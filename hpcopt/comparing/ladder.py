@@ -15,7 +15,7 @@ from typing import Any
 from hpcopt.comparing.runs import Line, phases
 from hpcopt.errors import Failure
 
-_MOST_EFFORT, _BISECTIONS = 14, 2
+_BISECTIONS = 2
 
 
 def climb(name: str, task: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def climb(name: str, task: dict[str, Any]) -> dict[str, Any]:
             return lines[effort]["objective"] <= task["target"]
 
         status, effort = "max-iter", 0.0
-        for effort in map(float, range(_MOST_EFFORT + 1)):
+        for effort in map(float, range(task["most_effort"] + 1)):
             if reaches(effort):
                 status = "gap"
                 for step in [0.5**k for k in range(1, _BISECTIONS + 1)] * (effort > 0):

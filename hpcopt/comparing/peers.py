@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpcopt.comparing.subjects import Table
+from hpcopt.comparing.subjects import RatingsTable, Table
 from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.libsvm import write_libsvm
 from hpcopt.errors import Failure, InputError
@@ -37,7 +37,7 @@ class Peer(NamedTuple):
 
 
 def subject_of(task: dict[str, Any]) -> Any:
-    return Table.of(task)
+    return RatingsTable(task) if "factors" in task["problem"] else Table.of(task)
 
 
 def _refuse(**reasons: object) -> None:
@@ -48,6 +48,9 @@ def _refuse(**reasons: object) -> None:
 def _scikit_learn(table: Table, cores: int, stack: ExitStack) -> Fit:
     from sklearn import linear_model, svm
 
+    _refuse(factorisation=isinstance(table, RatingsTable))
+    if table.problem.hidden:
+        return _perceptron(table)
     problem, c, ratio = table.problem, table.c, table.problem.l1_ratio
     many = {"fit_intercept": problem.intercept, "max_iter": 10**5}
     if problem.loss == "logistic":
@@ -76,10 +79,26 @@ def _scikit_learn(table: Table, cores: int, stack: ExitStack) -> Fit:
     return fit
 
 
+def _perceptron(table: Table) -> Fit:
+    from sklearn.neural_network import MLPClassifier, MLPRegressor
+
+    kind, halving = (MLPClassifier, 1) if table.labelling.classes else (MLPRegressor, 2)
+    terms = {"solver": "lbfgs", "alpha": 1 / (halving * table.c), "tol": 0, "max_fun": 10**6}
+    model = kind(table.problem.hidden, "tanh", random_state=0, **terms)
+    _refuse(row_weights=(table.weights != 1).any())
+
+    def fit(effort: float) -> Any:
+        model.set_params(max_iter=round(4 * 2**effort)).fit(table.x, table.y)
+        return [*zip(model.coefs_, model.intercepts_, strict=True)]
+
+    return fit
+
+
 class _Liblinear:
     """By its Python package if that is there. The program's time for reading is subtracted."""
 
     def __init__(self, table: Table, cores: int, stack: ExitStack) -> None:
+        _refuse(such_model=isinstance(table, RatingsTable) or table.problem.hidden)
         problem, self.table = table.problem, table
         loss = SOLVER_TYPES[11].loss if problem.loss == "squared" else problem.loss
         types = [
@@ -140,11 +159,17 @@ class _Liblinear:
         return seconds
 
 
-def _mllib(table: Table, cores: int, stack: ExitStack) -> Fit:
+def _mllib(table: Table | RatingsTable, cores: int, stack: ExitStack) -> Fit:
     from hpcopt.spark import mllib
 
+    if isinstance(table, RatingsTable):
+        spark = stack.enter_context(mllib.mllib_session(cores))
+        ratings = mllib.ratings_frame(spark, table.users, table.items, table.values)
+        als = ratings, table.problem.factors, table.problem.lambda_, table.problem.alpha
+        return lambda effort: mllib.fit_als(*als, round(2 * 2**effort))
     problem, labelling = table.problem, table.labelling
     _refuse(
+        such_network=problem.hidden,
         such_loss=problem.loss not in ("logistic", "squared"),
         one_against_the_rest=labelling.outputs > 1 and not labelling.is_softmax,
     )

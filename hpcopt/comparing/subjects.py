@@ -11,13 +11,20 @@ from scipy.special import logsumexp
 
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.labels import class_numbers
-from hpcopt.data.options import ReadOptions
+from hpcopt.data.options import LabelRule, ReadOptions
+from hpcopt.data.ratings.dealing import USERS
 from hpcopt.data.reading import Reader
 from hpcopt.data.rows import Rows, Sparse
+from hpcopt.fitting.factors import held_out_metrics
 from hpcopt.fitting.held_out import scorer
 from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.loading import load_ratings
 from hpcopt.fitting.problem import Problem
+from hpcopt.models.factors import FactorModel
 from hpcopt.models.linear import LinearModel
+from hpcopt.models.network import NetworkModel
+from hpcopt.models.predictor import Predictor
+from hpcopt.objectives.factorisation import Factorisation
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
 
@@ -79,18 +86,26 @@ class Table:
     def lambda_(self) -> float:
         return float(1 / (self.c * self.weights.sum()))
 
-    def judge(self, fitted: tuple[Array, Array]) -> dict[str, Any]:
-        """`fitted` are weights by output and column, and intercepts."""
+    def judge(self, fitted: Any) -> dict[str, Any]:
+        """`fitted` are weights by output and column, and intercepts; or a network's layers."""
         problem, labelling, shape = self.problem, self.labelling, self.data.shape
-        w, intercepts = (np.asarray(part, np.float64) for part in fitted)
-        penalty = problem.l1_ratio * abs(w).sum() + (1 - problem.l1_ratio) * np.square(w).sum() / 2
-        loss = self.weights @ self._losses(self.x @ w.T + intercepts)
-        objective = problem.penalty * penalty + float(np.ravel(labelling.cost)[0]) * loss
         known = labelling.classes, shape.index_base, shape.features
-        model = LinearModel(
-            problem.loss, self.ids, w, intercepts, *known, is_softmax=labelling.is_softmax
-        )
-        return {"objective": float(objective), "test": self.score(model) if self.score else {}}
+        model: Predictor
+        if problem.hidden:
+            w, scores = np.concatenate([weights.ravel() for weights, _ in fitted]), self.x
+            for level, (weights, biases) in enumerate(fitted):
+                scores = (np.tanh(scores) if level else scores) @ weights + biases
+            model = NetworkModel(problem.loss, self.ids, fitted, "tanh", *known)
+        else:
+            w, intercepts = (np.asarray(part, np.float64) for part in fitted)
+            scores = self.x @ w.T + intercepts
+            model = LinearModel(
+                problem.loss, self.ids, w, intercepts, *known, is_softmax=labelling.is_softmax
+            )
+        penalty = problem.l1_ratio * abs(w).sum() + (1 - problem.l1_ratio) * np.square(w).sum() / 2
+        loss = float(np.ravel(labelling.cost)[0]) * (self.weights @ self._losses(scores))
+        test = self.score(model) if self.score else {}
+        return {"objective": float(problem.penalty * penalty + loss), "test": test}
 
     def _losses(self, scores: Array) -> Array:
         loss, classes = self.problem.loss, self.labelling.classes
@@ -103,3 +118,40 @@ class Table:
         if loss == "logistic":
             return np.logaddexp(0, -margins).sum(axis=1)
         return (np.maximum(0, 1 - margins) ** (1 if loss == "hinge" else 2)).sum(axis=1)
+
+
+class RatingsTable:
+    """Users and items are numbered from 0, and no pair is repeated."""
+
+    def __init__(self, task: dict[str, Any]) -> None:
+        terms, team = task["problem"], Team(Communicator(), Threads(task["cores"], task["cores"]))
+        alpha = 1.0 if terms.get("implicit") else None
+        self.problem = Factorisation(terms["factors"], terms.get("lambda_", 0.1), alpha=alpha)
+        reading = ReadOptions(LabelRule.REQUIRED if alpha else LabelRule.NUMBER, **task["reading"])
+        self.ratings, self.test = load_ratings(
+            task["data"], task["test"], task["holdout"], reading, team, bool(alpha)
+        )
+        sheet = self.ratings.sheets[USERS]
+        self.users = np.repeat(np.arange(sheet.offsets.size - 1), np.diff(sheet.offsets))
+        self.items, self.values = sheet.needed[sheet.columns], sheet.ratings
+
+    def judge(self, tables: list[Array]) -> dict[str, Any]:
+        problem, (users, items), counts = self.problem, tables, self.ratings.counts
+        runs = np.array_split(np.arange(self.values.size), 1 + self.values.size // (1 << 14))
+        scores = np.concatenate(
+            [np.einsum("ij,ij->i", users[self.users[r]], items[self.items[r]]) for r in runs]
+        )
+        loss = np.square(scores - self.values).sum()
+        if problem.alpha is not None:
+            rated = (1 + problem.alpha * abs(self.values)) * np.square(scores - (self.values > 0))
+            loss = np.vdot(users.T @ users, items.T @ items) + np.sum(rated - scores * scores)
+        norms = sum(
+            n @ np.square(table).sum(axis=1) for n, table in zip(counts, tables, strict=True)
+        )
+        model = FactorModel(problem, self.ratings.census.ids, tables, counts, 0.0)
+        test = (
+            held_out_metrics(model, self.test, self.ratings, problem.alpha is not None)
+            if self.test
+            else {}
+        )
+        return {"objective": float(loss + problem.lambda_ * norms), "test": test}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hpcopt.comparing.runs import Line, Run
 
-_METRICS = ("log_loss", "accuracy", "rmse")
+_METRICS = ("log_loss", "accuracy", "rmse", "ndcg_at_10")
 _COUNTS = {
     "iterations": "iteration",
     "passes": "data_passes",

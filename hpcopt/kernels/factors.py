@@ -259,10 +259,13 @@ def exact_moves(
             for i in range(width):
                 place, curvature = row * width + i, matrix[i * width + i]
                 move = out[place] - half[i] / curvature
-                move = max(move, -own[place]) if i < bounded else move
-                if change := move - out[place]:
+                if i < bounded and move < -own[place]:
+                    move = -own[place]
+                change = move - out[place]
+                if change != 0:
                     _add(half, 0, matrix, i, change, lanes)
-                    out[place], gain = move, gain + curvature * change * change
+                    out[place] = move
+                    gain += curvature * change * change
             gained += gain
             if gain <= 1e-10 * gained:
                 break

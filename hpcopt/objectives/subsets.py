@@ -74,11 +74,13 @@ class Subsets:
             float(problem.lambda_),
             problem.biases,
         )
-        barrier = np.zeros(self.scheme.startswith("color"), np.int64)
+        outputs = user_out.ravel(), item_out.ravel(), problem.lanes
+        barrier = np.zeros(int(self.scheme.startswith("color")), np.int64)
+
+        rest: Any = barrier, *terms, *outputs
 
         def work(share: Any) -> None:
-            outputs = user_out.ravel(), item_out.ravel()
-            factors.add_pair_gradients(pairs, *share, barrier, *terms, *outputs, problem.lanes)
+            factors.add_pair_gradients(pairs, *share, *rest)
 
         if self.scheme.startswith("strata"):
             shares = [(groups[k : k + 2], 0, 1) for k in range(groups.size - 1)]

@@ -94,3 +94,30 @@ def fit_squared(
 def _exactly(intercept: bool, iterations: int) -> dict[str, Any]:
     fixed = {"standardization": False, "tol": 0.0, "weightCol": "weight"}
     return fixed | {"fitIntercept": intercept, "maxIter": iterations}
+
+
+def ratings_frame(spark: Any, users: Array, items: Array, ratings: Array) -> Any:
+    columns = {"user": users.astype(np.int32), "item": items.astype(np.int32), "rating": ratings}
+    return cached_frame(spark, pa.table(columns))
+
+
+def fit_als(
+    frame: Any, factors: int, lambda_: float, alpha: float | None, iterations: int
+) -> list[Array]:
+    """With a block for each core, which is faster here than its default of ten."""
+    from pyspark.ml.recommendation import ALS
+
+    blocks = frame.sparkSession.sparkContext.defaultParallelism
+    settings = {"rank": factors, "regParam": lambda_, "maxIter": iterations, "seed": 0}
+    settings |= {} if alpha is None else {"implicitPrefs": True, "alpha": alpha}
+    with tempfile.TemporaryDirectory() as folder:  # A long lineage would overflow the stack.
+        frame.sparkSession.sparkContext.setCheckpointDir(folder)
+        model = ALS(numUserBlocks=blocks, numItemBlocks=blocks, **settings).fit(frame)
+        return _factor_tables(model)
+
+
+def _factor_tables(model: Any) -> list[Array]:
+    """The users' and the items', in the order of their ids."""
+    tables = (frame.toArrow().sort_by("id") for frame in (model.userFactors, model.itemFactors))
+    columns = (table["features"].combine_chunks() for table in tables)
+    return [c.flatten().to_numpy().astype(np.float64).reshape(len(c), -1) for c in columns]

@@ -22,7 +22,7 @@ from hpcopt.spark.shards import Shards
 Array = np.ndarray
 
 
-def load_ratings(
+def read_on_executors(
     context: Any,
     source: str,
     options: ReadOptions,

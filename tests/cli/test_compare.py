@@ -6,8 +6,10 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 from building import fit_arrays
+from factoring import sample_ratings
 from problems import sample
 from support import INPUTS, command, refusal, require, save_libsvm
 
@@ -81,3 +83,37 @@ def test_bad_input_is_refused_once():
     Path("trace").write_text("{}\n" + TRACE)
     assert "trace, line 1" in refusal("compare", "--trace", "trace", "--output", "out")
     assert "line" in refusal("compare", INPUTS / "bad-nan.svm", "--output", "out")
+
+
+def test_networks_are_compared_with_scikit_learns():
+    flags = (
+        "--hidden",
+        3,
+        "-c",
+        0.1,
+        "--solvers",
+        "lbfgs",
+        "--line-searches",
+        "pels,wolfe",
+        "--ranks",
+        1,
+    )
+    command("compare", *flags, "--gap", 0.05, "--output", "out", save_libsvm("d", *sample(3)))
+    assert list(results()) == [
+        "lbfgs with pels, 1 rank",
+        "lbfgs with wolfe, 1 rank",
+        "scikit-learn",
+    ]
+    assert all(float(row["last gap"]) <= 0.05 for row in results().values())
+
+
+def test_factorisations_are_compared_on_both_back_ends_and_with_mllibs():
+    require(not missing(), missing())
+    table = sample_ratings()
+    rated = np.nonzero(~np.isnan(table))
+    np.savetxt("r.csv", np.column_stack([*rated, table[rated]]), "%d", ",")
+    flags = "--factors", 3, "--lambda", 0.5, "--solvers", "als-ncg", "--ranks", 2, "--holdout", 0.2
+    command("compare", *flags, "--backends", "mpi,spark", "--output", "out", "r.csv")
+    on_mpi, on_spark, theirs = results().values()
+    assert float(on_spark["test rmse"]) == pytest.approx(float(on_mpi["test rmse"]), rel=1e-8)
+    assert max(float(row["last gap"]) for row in (on_mpi, on_spark, theirs)) <= 0.01

@@ -1,0 +1,157 @@
+"""Networks: the thesis's experiments on PELS, and a race with scikit-learn's MLPClassifier."""
+
+import os
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn import datasets, neural_network
+from sklearn.model_selection import train_test_split
+
+from benchmarks.common import parse_options, report
+from hpcopt.data.arrays import matrix_blocks
+from hpcopt.data.dataset import Dataset
+from hpcopt.fitting.labelling import Labelling
+from hpcopt.fitting.network import fit_network
+from hpcopt.fitting.problem import Problem
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import assemble
+from hpcopt.solvers.driver import Watch
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopReason, StopRules
+
+TABLES = Path(os.environ.get("HPCOPT_REFERENCE", "."), "data/tables")
+TARGET, MOST_ITERATIONS = 1e-3, 1000  # The target is a share of the first loss.
+SEARCHES = {"PELS": {"line_search": "pels"}} | {
+    f"c2={c2}": {"line_search": "wolfe", "wolfe_curvature": c2} for c2 in (0.9, 0.1)
+}
+
+
+def fit(x, y, problem, settings, rules, target, cores):
+    """The fit, stopped once its objective is at most `target(the first objective)`."""
+    seen = []
+
+    def is_there():
+        return StopReason.INTERRUPTED if seen[-1] <= target(seen[0]) else None
+
+    with assemble(Communicator(), cores) as team:
+        data = Dataset.of("X", [matrix_blocks(x, y.astype(float), 1)], team.comm)
+        watch = Watch([lambda progress, _: seen.append(progress.objective)], is_there)
+        return fit_network(data, team, problem, Labelling.of(problem, data), settings, rules, watch)
+
+
+def mnist(quick):
+    if quick:
+        return datasets.load_digits(return_X_y=True)[0][:300] / 16, datasets.load_digits().target[
+            :300
+        ]
+    table = np.loadtxt(TABLES / "mnist_5k.csv.gz", delimiter=",")
+    return table[:, :-1] / 255, table[:, -1].astype(int)
+
+
+def thesis_data(quick):
+    """With the layers of its table 5.1."""
+
+    def standardised(x):
+        return (x - x.mean(axis=0)) / x.std(axis=0)
+
+    x, y = datasets.load_iris(return_X_y=True)
+    if not quick:
+        x, y = np.hsplit(np.loadtxt(TABLES / "iris.csv", delimiter=","), [4])
+    yield "Iris", standardised(x), y.ravel(), (16, 8)
+    if not quick:
+        table = pd.read_csv(TABLES / "parkinsons.data", index_col=0)
+        y = table.pop("status").to_numpy()
+        yield "Parkinsons", standardised(table.to_numpy()), y, (32,)
+        yield "MNIST, 500 rows", *(part[::10] for part in mnist(quick)), (256, 64)
+
+
+def thesis(options):
+    """Sigmoid layers, the squared loss on a softmax, and no penalty or preconditioner."""
+    rows, rules = [], StopRules(tol=0, max_iter=20 if options.quick else MOST_ITERATIONS)
+    for name, x, y, hidden in thesis_data(options.quick):
+        problem = Problem(
+            lambda_=0.0, hidden=hidden, activation="sigmoid", squares_probabilities=True
+        )
+        for solver in "lbfgs", "ncg":
+            cells = []
+            for search in SEARCHES.values():
+                runs = []
+                for seed in range(1 if options.quick else 11):
+                    settings = Settings(solver, preconditioner="none", seed=seed, **search)
+                    found = fit(
+                        x, y, problem, settings, rules, lambda first: TARGET * first, options.cores
+                    )
+                    missed = np.inf if found.reason is not StopReason.INTERRUPTED else 0
+                    runs.append(
+                        [found.progress.iteration + missed, found.progress.seconds + missed]
+                    )
+                iterations, seconds = np.median(runs, axis=0)
+                misses = np.isinf(runs).any(axis=1).sum()
+                cells.append(
+                    f"{iterations:.0f} in {seconds:.2g} s" + f" ({misses} missed)" * bool(misses)
+                )
+            rows.append([name, solver, *cells])
+            print(rows[-1], flush=True)
+    report("networks-thesis", ["Data", "Solver", *SEARCHES], rows)
+
+
+def race(options):
+    """To the training loss at which the peer ends, with its defaults for all that is not named."""
+    x, test_x, y, test_y = train_test_split(*mnist(options.quick), test_size=0.2, random_state=0)
+    rows, hidden = [], (16,) if options.quick else (256, 64)
+    for alpha in [1.0] if options.quick else [1e-4, 1.0]:
+        runs = []
+        for seed in range(options.repeats):
+            peer = neural_network.MLPClassifier(
+                hidden, "tanh", solver="lbfgs", alpha=alpha, random_state=seed
+            )
+            times = []
+            for rows_in in x.astype(np.float32), x:
+                start = time.perf_counter()
+                peer.fit(rows_in, y)
+                times.append(time.perf_counter() - start)
+            time.sleep(0.2)  # Its BLAS threads spin on for a while.
+            problem, rules = (
+                Problem(lambda_=alpha / len(y), hidden=hidden),
+                StopRules(tol=0, max_iter=500),
+            )
+            ours = fit(
+                x,
+                y,
+                problem,
+                Settings(seed=seed),
+                rules,
+                lambda _, peer=peer: peer.loss_,
+                options.cores,
+            )
+            assert options.quick or ours.progress.objective <= peer.loss_
+            accuracy = np.mean(ours.model.predict(test_x) == test_y)
+            runs.append([ours.progress.seconds, min(times), accuracy, peer.score(test_x, test_y)])
+        ours, theirs, *accuracies = np.median(runs, axis=0)
+        rows.append(
+            [
+                alpha,
+                f"{ours:.3g}",
+                f"{theirs:.3g}",
+                f"{theirs / ours:.1f}",
+                *(f"{a:.1%}" for a in accuracies),
+            ]
+        )
+    report(
+        "networks-race",
+        ["alpha", "hpcopt", "scikit-learn", "Lead", "Held out: hpcopt", "scikit-learn"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    parts = {"race": race, "thesis": thesis}
+    options = parse_options(
+        __doc__, lambda p: p.add_argument("--only", nargs="+", choices=parts, default=parts)
+    )
+    warnings.simplefilter("ignore")
+    for name in options.only:
+        parts[name](options)

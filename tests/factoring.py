@@ -1,0 +1,55 @@
+"""Small ratings as a dense table with NaN for no rating, and their objective in NumPy."""
+
+import numpy as np
+from building import team_of
+
+from hpcopt.data.ratings.dealing import Ratings
+from hpcopt.data.ratings.pairs import Coded, Pairs
+from hpcopt.fitting.factors import fit_factors
+from hpcopt.objectives.factorisation import Factorisation
+from hpcopt.solvers.driver import Watch
+from hpcopt.solvers.settings import Settings
+
+# All of width 3, so that they share their kernels.
+PROBLEMS = {
+    "plain": Factorisation(3, 0.05),
+    "biases": Factorisation(2, 0.1, biases=True),
+    "implicit": Factorisation(3, 0.05, alpha=2.0),
+}
+
+
+def sample_ratings():
+    """Some are 0. The first users and items have far more than the last."""
+    rng = np.random.default_rng(0)
+    table = np.round(2 + rng.normal(size=(40, 2)) @ rng.normal(size=(2, 20))).clip(0, 5)
+    chances = np.outer(np.linspace(1, 0.2, 40), np.linspace(1, 0.2, 20))
+    seen = (rng.random(table.shape) < chances) | (np.arange(40)[:, None] % 20 == np.arange(20))
+    return np.where(seen, table, np.nan)
+
+
+def ratings_of(table, team):
+    mine = slice(team.comm.rank, None, team.comm.size)
+    users, items = (side[mine] for side in np.nonzero(~np.isnan(table)))
+    return Ratings("R", [Pairs(Coded.of(users), Coded.of(items), table[users, items])], team, False)
+
+
+def fit_ratings(table, problem, rules, checkpoint=None, trace=None, team=None, **settings):
+    watch = Watch([] if trace is None else [lambda progress, _: trace.append(progress.objective)])
+    ratings = ratings_of(table, team or team_of(threads=2))
+    return fit_factors(ratings, problem, Settings(**settings), rules, watch, None, checkpoint)
+
+
+def dense_objective(problem, table, vector):
+    users, items = np.split(vector.reshape(-1, problem.width), [len(table)])
+    rated, k = ~np.isnan(table), problem.factors
+    scores = users[:, :k] @ items[:, :k].T
+    if problem.biases:
+        scores += np.nanmean(table) + users[:, k:] + items[:, k]
+    loss = np.nansum((scores - table) ** 2)
+    if problem.alpha is not None:
+        counts = np.nan_to_num(table)
+        loss = np.sum((1 + problem.alpha * counts) * (scores - (counts > 0)) ** 2)
+    norms = rated.sum(axis=1) @ np.square(users).sum(axis=1) + rated.sum(axis=0) @ np.square(
+        items
+    ).sum(axis=1)
+    return loss + problem.lambda_ * norms
