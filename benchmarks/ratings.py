@@ -109,7 +109,7 @@ def peers(options):
 def acceleration(options):
     """Seconds until the gradient norm is 1e-6 of the first, from the same starts."""
     rows, seeds = [], range(1 if options.quick else 5)
-    cases = {"ratings, a tenth": data_file("ratings", min(0.1, options.scale))}
+    cases = {"ratings, a fiftieth": data_file("ratings", min(0.02, options.scale))}
     for name, path in (cases | ({} if options.quick else real_data())).items():
         flags = (
             "--factors",

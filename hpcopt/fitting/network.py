@@ -78,6 +78,7 @@ def fit_network(
     # What the data was multiplied by; and the means and sizes of the inputs that this leaves.
     factors = scaling.factors(ids) if problem.standardize else np.ones(ids.size)
     means, sizes = scaling.means(ids) * factors, np.maximum(1, scaling.deviations(ids) * factors)
+    means -= means.clip(-sizes, sizes)  # Centring small means too was faster, but predicted worse.
     partitions = partitions_in(Space(team, np.arange(network.size, dtype=np.uint32)))
     objective = NetworkObjective(
         partitions, network, problem.penalty, FirstLayer(means, sizes**-2, hidden[0])
@@ -114,7 +115,7 @@ def _chosen(settings: Settings, is_large: bool, stops_early: bool) -> Settings:
 
 
 def _first_vector(network: Architecture, seed: int, means: Array, sizes: Array) -> Array:
-    """Glorot's, as if the inputs were centred and none had a deviation above 1."""
+    """Glorot's, as if no input had a mean or a deviation above 1."""
     w = np.random.default_rng(seed).uniform(-1, 1, network.size)
     for level, (weights, biases) in enumerate(network.layers(w)):
         gain = 2 if network.activation == "sigmoid" and level else 1

@@ -9,6 +9,7 @@ s = own . other + the other's shift,
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,38 +26,50 @@ Block = tuple[Array, Array, Array]  # offsets, places in the other table, rating
 Others = tuple[Array, Array]  # vectors and shifts
 Terms = tuple[float, float, Array]  # lambda; alpha, or -1 for explicit ratings; the Gram matrix
 _ANY_ORDER = ("reassoc", "contract", "nsz")
-_GRAM_ROWS = 256
+_AHEAD = 8  # ratings; the other side's vectors come in an order that no processor foresees
+_GRAM_ROWS = 64
 _MOST_SWEEPS = 200
 
 
-def _vector_at(context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    vector = ir.VectorType(context.get_value_type(kind.dtype), width)
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(row, row.type(width))]), vector.as_pointer()
-    )
+def _pieces(
+    context: Any, builder: Any, signature: Any, arguments: Any
+) -> Iterator[tuple[Any, ...]]:
+    """The two vectors that the first arguments name: the first's address, and both values.
 
-
-def _loads(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """The vectors that the first two pairs of arguments name, with the first one's address."""
-    width, places = len(signature.args[-1]), []
+    They come in pieces of a register or a power of two, since LLVM handles other sizes badly.
+    """
+    width, done, starts = len(signature.args[-1]), 0, []
     for k in 0, 2:
         row = context.cast(builder, arguments[k + 1], signature.args[k + 1], types.int64)
-        places.append(_vector_at(context, builder, signature.args[k], arguments[k], row, width))
-    return [places[0], *(builder.load(place, align=4) for place in places)]
+        data = context.make_array(signature.args[k])(context, builder, arguments[k]).data
+        start = builder.gep(data, [builder.mul(row, row.type(width))])
+        starts.append((start, context.get_value_type(signature.args[k].dtype)))
+    while done < width:
+        size = min(512 // signature.args[2].dtype.bitwidth, 1 << (width - done).bit_length() - 1)
+        places = [
+            builder.bitcast(
+                builder.gep(start, [cgutils.intp_t(done)]), ir.VectorType(number, size).as_pointer()
+            )
+            for start, number in starts
+        ]
+        yield places[0], *(builder.load(place, align=4) for place in places)
+        done += size
 
 
 @intrinsic
 def _dot(context: Any, a: Any, i: Any, b: Any, j: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _, x, y = _loads(context, builder, signature, arguments)
-        number = x.type.element
-        name = f"llvm.vector.reduce.fadd.v{len(lanes)}f{a.dtype.bitwidth}"
-        kind = ir.FunctionType(number, [number, x.type])
-        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(
-            reduce, [number(0), builder.fmul(x, y, flags=_ANY_ORDER)], fastmath=_ANY_ORDER
-        )
+        sums: dict[int, Any] = {}  # by the pieces' size
+        for _, x, y in _pieces(context, builder, signature, arguments):
+            term, size = builder.fmul(x, y, flags=_ANY_ORDER), x.type.count
+            sums[size] = builder.fadd(sums[size], term, flags=_ANY_ORDER) if size in sums else term
+        total = context.get_constant(a.dtype, 0)
+        for size, terms in sums.items():
+            name = f"llvm.vector.reduce.fadd.v{size}f{a.dtype.bitwidth}"
+            kind = ir.FunctionType(total.type, [total.type, terms.type])
+            reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+            total = builder.call(reduce, [total, terms], fastmath=_ANY_ORDER)
+        return total
 
     return a.dtype(a, i, b, j, lanes), generate
 
@@ -66,14 +79,14 @@ def _add(context: Any, a: Any, i: Any, b: Any, j: Any, factor: Any, lanes: Any) 
     """a[i] += factor * b[j]"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        home, x, y = _loads(context, builder, signature, arguments)
         number = context.cast(builder, arguments[4], factor, a.dtype)
-        alone = builder.insert_element(x.type(ir.Undefined), number, cgutils.int32_t(0))
-        spread = builder.shuffle_vector(
-            alone, alone, ir.VectorType(cgutils.int32_t, len(lanes))(None)
-        )
-        term = builder.fmul(spread, y, flags=_ANY_ORDER)
-        builder.store(builder.fadd(x, term, flags=_ANY_ORDER), home, align=4)
+        for home, x, y in _pieces(context, builder, signature, arguments):
+            alone = builder.insert_element(x.type(ir.Undefined), number, cgutils.int32_t(0))
+            everywhere = ir.VectorType(cgutils.int32_t, x.type.count)(None)
+            term = builder.fmul(
+                builder.shuffle_vector(alone, alone, everywhere), y, flags=_ANY_ORDER
+            )
+            builder.store(builder.fadd(x, term, flags=_ANY_ORDER), home, align=4)
 
     return types.void(a, i, b, j, factor, lanes), generate
 
@@ -83,10 +96,28 @@ def _round(context: Any, a: Any, i: Any, b: Any, j: Any, lanes: Any) -> Any:
     """a[i] = b[j], from float64 to float32"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        home, x, y = _loads(context, builder, signature, arguments)
-        builder.store(builder.fptrunc(y, x.type), home, align=4)
+        for home, x, y in _pieces(context, builder, signature, arguments):
+            builder.store(builder.fptrunc(y, x.type), home, align=4)
 
     return types.void(a, i, b, j, lanes), generate
+
+
+@intrinsic
+def _prefetch(context: Any, a: Any, i: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(a)(context, builder, arguments[0]).data
+        row = context.cast(builder, arguments[1], i, types.int64)
+        start = builder.gep(data, [builder.mul(row, row.type(len(lanes)))])
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # read, keep, data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for place in sorted({*range(0, len(lanes), 8), len(lanes) - 1}):
+            address = builder.bitcast(
+                builder.gep(start, [cgutils.intp_t(place)]), cgutils.voidptr_t
+            )
+            builder.call(function, [address, *flags])
+
+    return types.void(a, i, lanes), generate
 
 
 @intrinsic
@@ -122,6 +153,7 @@ def _half_gradient(
     out[:] = 0
     for k in range(start, stop):
         j = columns[k]
+        _prefetch(vectors, columns[min(k + _AHEAD, columns.size - 1)], lanes)
         score = _dot(own, row, vectors, j, lanes) + shifts[j]
         weight, target = _weight_and_target(alpha, ratings[k])
         slope = weight * score - target
@@ -287,7 +319,9 @@ def quartic(
     c1 = c2 = c3 = c4 = 0.0
     for row in range(offsets.size - 1):
         for k in range(offsets[row], offsets[row + 1]):
-            j = columns[k]
+            j, later = columns[k], columns[min(k + _AHEAD, columns.size - 1)]
+            _prefetch(vectors, later, lanes)
+            _prefetch(ways, later, lanes)
             weight, target = _weight_and_target(alpha, ratings[k])
             slope = weight * (_dot(own, row, vectors, j, lanes) + shifts[j]) - target
             p = _dot(way, row, vectors, j, lanes) + _dot(own, row, ways, j, lanes) + shift_ways[j]

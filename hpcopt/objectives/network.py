@@ -5,6 +5,7 @@ The biases are not penalised. Nothing is kept for a row between passes.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ class NetworkPoint:
         return self.objective.sweep(tasks.hessian_times, self.w, v)[0] + self.objective.pull(v)
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
-        return self.objective.scaling
+        return copy.copy(self.objective.scaling)  # A new one, so that NCG restarts as on a resume.
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
         return math.inf

@@ -90,7 +90,7 @@ class LowRank:
 
 @dataclass(frozen=True, eq=False)
 class FirstLayer:
-    """For a network: the steps that it would take if its inputs were centred and scaled."""
+    """For a network: the steps that it would take if its inputs were shifted and scaled."""
 
     means: Array
     inverses: Array  # of the inputs' variances

@@ -7,7 +7,6 @@ is dropped and the step halved, so that no step needs tuning by hand.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,7 +22,8 @@ from hpcopt.solvers.settings import Context
 Array = np.ndarray
 SUBSETS = 4
 _PAIRS = 5
-_GROWTH, _LEAST_STEP = 1.1, 1e-30
+_GROWTH, _LEAST_RATE = 1.1, 1e-30
+_LEAST_DAMPING, _FIRST_DAMPING = 0.02, 0.5
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class HamsiState:
     count: int = 0  # pairs stored
     iteration: int = 0
     rate: float | None = None  # for steps along the gradient
-    damping: float = 0.5  # 1 / beta, for quasi-Newton steps
+    damping: float = _FIRST_DAMPING  # 1 / beta, for quasi-Newton steps
 
 
 class Hamsi:
@@ -70,9 +70,11 @@ class Hamsi:
             state = replace(state, damping=min(factor * state.damping, 1.0))
         else:
             state = replace(state, rate=factor * rate)
-        if min(rate, state.damping) < _LEAST_STEP:
+        if rate < _LEAST_RATE:
             raise Diverged
-        if self.pairs and math.isfinite(point.value) and (factor > 1 or state.count):
+        if state.damping < _LEAST_DAMPING:  # The pairs mislead: start afresh.
+            state = replace(state, count=0, damping=_FIRST_DAMPING)
+        elif self.pairs and factor > 1:
             state = _remembering(space, state, *pair)
         return replace(state, point=point) if factor > 1 else state
 
