@@ -1,5 +1,6 @@
 """Matrix factorisation: beside cmfrec and MLlib, ALS-NCG against ALS, HAMSI, and scaling."""
 
+import importlib.util
 import os
 import statistics
 import time
@@ -38,6 +39,9 @@ def factorize(path, *flags, ranks=1):
 
 
 def cmfrec_fits(table, options):
+    if not importlib.util.find_spec("cmfrec"):  # It takes minutes to build, so no extra has it.
+        print("cmfrec is not installed, and is left out: pip install cmfrec")
+        return {}
     from cmfrec import CMF
 
     x = sp.coo_matrix((table.values, (table.users, table.items)))

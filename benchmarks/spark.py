@@ -60,7 +60,7 @@ def race(name, spark, options):
     peer = LogisticRegression(
         regParam=1 / len(y), fitIntercept=False, standardization=False, tol=1e-9
     )
-    history = np.array(peer.setMaxIter(500).fit(frame).summary.objectiveHistory) * len(y)
+    history = np.array(peer.setMaxIter(150).fit(frame).summary.objectiveHistory) * len(y)
     assert history.min() <= optimum * (1 + GAP), f"MLlib did not reach the gap on {name}"
     iterations, models = int(np.argmax(history <= optimum * (1 + GAP))), []
     peer.setMaxIter(iterations)
