@@ -2,17 +2,27 @@
 
 import importlib.util
 import os
-import statistics
 import time
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.common import data_file, parse_options, report, title, train
+from benchmarks.common import data_file, parse_options, report, train
 from hpcopt.comparing.subjects import RatingsTable
+from hpcopt.data.options import ReadOptions
+from hpcopt.fitting.factors import fit_factors
+from hpcopt.fitting.loading import load_ratings
+from hpcopt.objectives.factorisation import Factorisation
 from hpcopt.objectives.subsets import SCHEMES
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import assemble
+from hpcopt.solvers.settings import Settings
+from hpcopt.solvers.stopping import StopRules
 from hpcopt.spark import mllib
 
 FACTORS, LAMBDA, HOLDOUT = 50, 0.05, 0.1
@@ -110,92 +120,55 @@ def peers(options):
     report("ratings-peers", ["Data", "Trainer", "Seconds", "hpcopt's lead", "Held-out RMSE"], rows)
 
 
+def loaded(options, scale):
+    """Each data set's name and ratings, with the workload at that scale."""
+    paths = {f"ratings at {scale:g}": data_file("ratings", min(scale, options.scale))}
+    with assemble(Communicator(), options.cores) as team:
+        for name, path in (({} if options.quick else real_data()) | paths).items():
+            yield name, load_ratings(str(path), None, None, ReadOptions(), team, False)[0]
+
+
 def acceleration(options):
-    """Seconds until the gradient norm is 1e-6 of the first, from the same starts."""
-    rows, seeds = [], range(1 if options.quick else 5)
-    cases = {"ratings, a fiftieth": data_file("ratings", min(0.02, options.scale))}
-    for name, path in (cases | ({} if options.quick else real_data())).items():
-        flags = (
-            "--factors",
-            3 if options.quick else 10,
-            "--lambda",
-            LAMBDA,
-            "--tol",
-            1e-6,
-            "--max-iter",
-            20 if options.quick else 10**5,
-        )
-        ratios, fast, over = [], [], ""
-        for seed in seeds:
-            fast.append(factorize(path, *flags, "--seed", seed, "--solver", "als-ncg"))
-            limit = options.patience * fast[-1]["solve_seconds"]
-            slow = factorize(path, *flags, "--seed", seed, "--solver", "als", "--max-time", limit)
-            ratios.append(
-                (slow["solve_seconds"] / fast[-1]["solve_seconds"], not slow["converged"])
-            )
-        ratio, over = sorted(ratios)[len(ratios) // 2]
-        medians = (
-            statistics.median(run[key] for run in fast) for key in ("iterations", "solve_seconds")
-        )
-        rows.append([name, *(f"{value:.3g}" for value in medians), f"{'over ' * over}{ratio:.1f}"])
-    report(
-        "als-ncg",
-        ["Data", "ALS-NCG's iterations", "Its seconds", "ALS takes this many times as long"],
-        rows,
-    )
+    """Seconds until the gradient norm is 1e-5 of the first, from the same starts."""
+    rows, problem = [], Factorisation(3 if options.quick else 10, LAMBDA)
+    rules = StopRules(tol=1e-5, max_iter=20 if options.quick else 10**5)
+    for name, ratings in loaded(options, 0.01):
+        runs = []
+        for seed in range(1 if options.quick else 5):
+            fast = fit_factors(ratings, problem, Settings("als-ncg", seed=seed), rules).progress
+            patient = replace(rules, max_time=options.patience * fast.seconds)
+            slow = fit_factors(ratings, problem, Settings("als", seed=seed), patient)
+            ratio = slow.progress.seconds / fast.seconds
+            runs.append((ratio, not slow.reason.converged, fast.iteration, fast.seconds))
+        ratio, is_cut_off, *_ = sorted(runs)[len(runs) // 2]
+        medians = (f"{value:.3g}" for value in np.median(runs, axis=0)[2:])
+        rows.append([name, *medians, f"{'over ' * is_cut_off}{ratio:.1f}"])
+        print(rows[-1], flush=True)
+    header = ["Data", "ALS-NCG's iterations", "Its seconds", "ALS takes this many times as long"]
+    report("als-ncg", header, rows)
 
 
 def incremental(options):
     """Training RMSE without a penalty, after equal time."""
-    path, seconds = real_data().get("Jester") or data_file("ratings", 0.1), options.seconds
-    if options.quick:
-        path, seconds = data_file("ratings", options.scale), 0.05
-    paths = {title(path): path} | (
-        {} if options.quick else {"ratings, a fifth": data_file("ratings", 0.2)}
-    )
-    rows = []
-    for name, path in paths.items():
-        flags = (
-            "--factors",
-            3 if options.quick else FACTORS,
-            "--lambda",
-            0,
-            "--tol",
-            0,
-            "--max-iter",
-            10**6,
-        )
-        flags += "--max-time", seconds, "--threads", options.cores
-
-        def rmse(*more, path=path, flags=flags):
-            return factorize(path, *flags, *more)
-
-        for scheme in SCHEMES[4 * options.quick :]:
+    rows, problem = [], Factorisation(3 if options.quick else FACTORS, 0.0)
+    for name, ratings in loaded(options, 0.1):
+        seconds = 0.05 if options.quick else 1 + 2e-6 * ratings.size
+        fit = partial(fit_factors, ratings, problem, rules=StopRules(None, 0, 10**6, seconds))
+        variants = {scheme: [{"scheme": scheme}] for scheme in SCHEMES}
+        variants["strata-b, stochastic"] = [{"schedule": "stochastic"}]
+        grid = [(count, step) for count in (4, 64) for step in (None, 1e-3)]
+        variants["strata-b, tuned"] = [{"subsets": n, "step_size": step} for n, step in grid]
+        for variant, tries in variants.items():
             ours, theirs = (
-                rmse("--scheme", scheme, "--solver", s) for s in ("hamsi", "minibatch-gd")
+                min(
+                    (fit(Settings(solver, **one)).facts for one in tries),
+                    key=itemgetter("train_rmse"),
+                )
+                for solver in ("hamsi", "minibatch-gd")
             )
             cells = ours["train_rmse"], theirs["train_rmse"], ours["imbalance"]
-            rows.append([name, scheme, *(f"{value:.4f}" for value in cells)])
-        if not options.quick:
-            stochastic = (
-                rmse("--schedule", "stochastic", "--solver", s) for s in ("hamsi", "minibatch-gd")
-            )
-            rows.append(
-                [
-                    name,
-                    "strata-b, stochastic",
-                    *(f"{run['train_rmse']:.4f}" for run in stochastic),
-                    "",
-                ]
-            )
-            tuned = min(
-                rmse("--solver", "minibatch-gd", "--subsets", count, "--step-size", step)[
-                    "train_rmse"
-                ]
-                for count in (4, 16, 64)
-                for step in (1e-4, 1e-3)
-            )
-            rows.append([name, "strata-b, best of 6 subsets and steps", "", f"{tuned:.4f}", ""])
+            rows.append([name, variant, *(f"{value:.3f}" for value in cells)])
+            print(rows[-1], flush=True)
     report("hamsi", ["Data", "Scheme", "HAMSI", "Mini-batch descent", "Imbalance"], rows)
 
 
@@ -225,7 +198,6 @@ def add_options(parser):
     parser.add_argument(
         "--patience", type=float, default=5, help="stop a rival at this many times our time"
     )
-    parser.add_argument("--seconds", type=float, default=3, help="for each incremental method")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from hpcopt.solvers.method import Diverged
 from hpcopt.solvers.settings import Context
 
 Array = np.ndarray
-SUBSETS = 4
+SUBSETS = 16
 _PAIRS = 5
 _GROWTH, _LEAST_RATE = 1.1, 1e-30
 _LEAST_DAMPING, _FIRST_DAMPING = 0.02, 0.5
@@ -53,7 +53,8 @@ class Hamsi:
     def step(self, state: HamsiState) -> HamsiState:
         start, space = state.point, self.objective.space
         # The exact step along the whole gradient gives the scale of a first step.
-        rate = state.rate or self.settings.step_size or abs(start.best_step(-start.gradient))
+        rate = state.rate or self.settings.step_size
+        rate = rate or self.subsets.count * abs(start.best_step(-start.gradient)) / 2
         move = _inverse_hessian(space, state) if state.count else lambda gradient: rate * gradient
         schedule, w = self._schedule(state.iteration), start.w.copy()
         for turn, number in enumerate(schedule):
