@@ -64,9 +64,11 @@ class Estimator(BaseEstimator):
         is_alone = team.comm.size == 1
         with team.comm.together():
             try:
-                X, y = validate_data(
-                    self, X, y, accept_sparse="csr", ensure_min_samples=int(is_alone), **rules
-                )
+                if is_alone or np.size(y):
+                    X, y = validate_data(self, X, y, accept_sparse="csr", **rules)
+                else:
+                    X = validate_data(self, X, accept_sparse="csr", ensure_min_samples=0)
+                    y = np.asarray(y)
                 weights = _checked_weights(weights, len(y))
                 if len(y) and not rules.get("y_numeric"):
                     check_classification_targets(y)

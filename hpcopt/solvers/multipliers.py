@@ -60,7 +60,9 @@ class Multipliers:
             duals = state.duals
         else:
             duals = PerPartition({part.number: np.zeros(part.costs.size) for part in own})
-        return MultipliersState(objective.at(point.w), sharpness, duals, lower_bound)
+        # On separable data, a margin that rounding leaves short of 1 outweighs the whole penalty.
+        best = min(objective.at(point.w), objective.at((1 + 1e-9) * point.w), key=lambda p: p.value)
+        return MultipliersState(best, sharpness, duals, lower_bound)
 
     def _rounded(self, duals: PerPartition | None, sharpness: float) -> LinearObjective:
         whole, own = self.objective, self.objective.partitions.own

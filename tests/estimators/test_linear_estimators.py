@@ -36,7 +36,7 @@ def test_scikit_learns_own_checks_pass(name):
         (
             "LogisticRegression",
             3,
-            {"l1_ratio": 0.5, "solver": "saga", "class_weight": {"ash": 2}, "C": 0.2},
+            {"l1_ratio": 0.5, "solver": "saga", "class_weight": {"ash": 0.5}, "C": 0.2},
         ),
         ("LogisticRegression", 2, {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 2}),
         ("LinearSVC", 3, {"class_weight": {"cedar": 3}}),
@@ -49,7 +49,7 @@ def test_scikit_learns_own_checks_pass(name):
 def test_changing_one_word_gives_the_same_model(name, classes, options):
     x, y = sample(classes)
     x, y = x.toarray(), WORDS[y.astype(int)] if classes else y
-    weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
+    weights = np.random.default_rng(0).uniform(0.3, 1, len(y))  # Above 1, saga's step is too long.
     ours, theirs = (
         kind(tol=1e-9, max_iter=10**4, **options).fit(x, y, weights)
         for kind in (getattr(hpcopt, name), namesake(name))

@@ -42,7 +42,7 @@ def test_the_default_solver_proves_the_peers_optimum(name):
 def test_so_does_the_path_for_large_data(name, dense, monkeypatch):
     monkeypatch.setattr("hpcopt.fitting.auto._LARGE", 0)
     monkeypatch.setattr("hpcopt.data.partition._DENSE_FROM", 0 if dense else 2)
-    for module in "linear", "composite":
+    for module in "linear", "reduced":
         monkeypatch.setattr(f"hpcopt.objectives.{module}.FACTORED_WIDTH", 0)
     check(name, many_partitions(2, monkeypatch), dense)
 

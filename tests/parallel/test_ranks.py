@@ -73,7 +73,7 @@ def test_a_crash_on_some_ranks_ends_the_job_with_one_message():
         "from mpi4py import MPI\n"
         "from hpcopt.cli import run, train\n"
         "if MPI.COMM_WORLD.rank in (1, 2):\n"
-        "    train.fit_linear = lambda *arguments: 1 / 0\n"
+        "    train.fit_linear = lambda *arguments, **options: 1 / 0\n"
         "run.main('train')\n"
     )
     done = execute(python("crash.py", CLEAN, ranks=4), timeout=60)
