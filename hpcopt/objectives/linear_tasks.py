@@ -158,7 +158,7 @@ def hessian_times(
 
 
 def hessian_diagonal(
-    partition: Partition, state: Memo[RowState], dtype: Any, some: Memo[Blocks] | None
+    partition: Partition, state: Memo[RowState], dtype: Any, some: Memo[Blocks] | None = None
 ) -> Sum:
     curvatures = state.on(partition).curvatures.astype(dtype, copy=False)
     out = np.zeros(partition.width, dtype)
