@@ -62,6 +62,8 @@ def test_ids_keep_their_text_and_pairs_need_no_rating():
     ids = ["007", "7", "Ann", "ann", "a::b", "18446744073709551615", "9007199254740993"]
     Path("r").write_text("".join(f"{name},x,1\n" for name in ids))
     assert [user for user, _, _ in read("r")] == ids
+    Path("r").write_text("zoe\u0308,x,1\nzo\u00eb,y,1\n", "utf-8")
+    assert {user for user, _, _ in read("r")} == {"zo\u00eb"}
     Path("pairs").write_text("ann,alien\nbo,brazil\n")
     assert [triple[:2] for triple in read("pairs", LabelRule.REQUIRED)] == [
         ("ann", "alien"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -21,7 +22,7 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,18}", re.ASCII)
 
 def id_text(given: Any) -> str:
     """An id is its text, in which case and leading zeros count. Only 5.0 is the same as 5."""
-    text = str(given).strip()
+    text = unicodedata.normalize("NFC", str(given).strip())
     return text.partition(".")[0] if text[-1:] == "0" and re.fullmatch(r"-?\d+\.0+", text) else text
 
 
