@@ -174,3 +174,11 @@ def total_curvature(partition: Partition, state: Memo[RowState]) -> Sum:
 def weighted_rows(partition: Partition, dtype: Any) -> Sum:
     costs = partition.costs
     return Sum(transposed_times(partition, costs.astype(dtype)), by_output(partition, costs))
+
+
+def costs_and_squares(partition: Partition) -> Sum:
+    """The rows' costs, and their squared lengths weighted by them."""
+    squares = np.zeros(partition.width)
+    for rows, matrix in partition.blocks:
+        matrix.add_squares(partition.costs[rows], squares)
+    return Sum(scalars=np.array([partition.costs.sum(), squares.sum()]))

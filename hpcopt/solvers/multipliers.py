@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcopt.objectives import linear_tasks as tasks
 from hpcopt.objectives.duality import dual_value
 from hpcopt.objectives.linear import LinearObjective, LinearPoint
 from hpcopt.objectives.losses import Hinge
@@ -34,12 +35,18 @@ class MultipliersState:
     lower_bound: float = 0.0
 
 
+def _damping(objective: LinearObjective) -> float:
+    """For intercepts, which may have no curvature: no more than weights would pay to stand in."""
+    _, (costs, squares) = objective.sweep(tasks.costs_and_squares)
+    mean_cost = costs / (objective.shape.rows * objective.space.depth)
+    return float(min(0.01 * mean_cost, objective.ridge * costs / squares))
+
+
 class Multipliers:
     def __init__(self, context: Context) -> None:
         assert isinstance(context.objective, LinearObjective)
         self.context, self.objective = context, context.objective
-        total = context.space.comm.total(sum(p.costs.sum() for p in self.objective.partitions.own))
-        self.mean_cost = total[0] / (self.objective.shape.rows * context.space.depth)
+        self.free_curvature = 0.0 if self.objective.free is None else _damping(self.objective)
 
     def start(self, point: Point) -> MultipliersState:
         return MultipliersState(point)
@@ -73,7 +80,7 @@ class Multipliers:
         rounded = LinearObjective(
             partitions, Hinge(sharpness), whole.ridge, whole.shape, whole.free
         )
-        rounded.free_curvature = 0.01 * self.mean_cost
+        rounded.free_curvature = self.free_curvature
         return rounded
 
     def _minimum(

@@ -119,6 +119,17 @@ def test_separable_data_with_constant_columns_gives_finite_right_answers(classes
     np.testing.assert_allclose(fit.model.coef_[:, -2:], 0, atol=1e-3 * abs(fit.model.coef_).max())
 
 
+@pytest.mark.parametrize("classes", [3, 4])
+@pytest.mark.parametrize("size", [1.0, 1e2, 1e4])
+def test_the_hinges_intercept_settles_in_a_few_steps_at_any_scale(classes, size):
+    y = np.arange(60.0) % classes
+    x = size * (y[:, None] == np.arange(classes))
+    fit, _ = fit_arrays(x, y, Problem("hinge", c=1e3, intercept=True))
+    assert fit.reason.converged and fit.progress.iteration <= 30
+    # The widest margin has 2 - 2 / classes for a class's own column and -2 / classes elsewhere.
+    assert fit.progress.objective == pytest.approx(2 * (classes - 1) / size**2, rel=2e-6)
+
+
 def test_a_constant_target_is_fitted_by_the_intercept_alone():
     fit, _ = fit_arrays(sample(0)[0], np.full(200, 0.7), Problem("squared", intercept=True))
     assert fit.reason.converged
