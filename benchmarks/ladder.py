@@ -45,14 +45,11 @@ def main(name, data, scale, loss, c, cores, repeats, optimum, limit, brief):
         return say(optimum=value - gradient @ gradient / 2)
 
     def reaches(effort):
-        time.sleep(
-            0.2
-        )  # BLAS threads spin for a while after the last check, and would take a core.
+        # BLAS threads spin for a while after the last check, and would take a core.
+        time.sleep(0.2)
         if comm:
             comm.Barrier()
-        signal.setitimer(
-            signal.ITIMER_REAL, OVERRUN * limit
-        )  # The default action ends the process.
+        signal.setitimer(signal.ITIMER_REAL, OVERRUN * limit)  # Its signal ends the process.
         start = time.perf_counter()
         w = fit(effort)
         seconds = time.perf_counter() - start

@@ -16,6 +16,7 @@ from hpcopt.data.dataset import Dataset
 from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.network import fit_network
 from hpcopt.fitting.problem import Problem
+from hpcopt.fitting.solving import Course
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import assemble
 from hpcopt.solvers.driver import Watch
@@ -39,7 +40,9 @@ def fit(x, y, problem, settings, rules, target, cores):
     with assemble(Communicator(), cores) as team:
         data = Dataset.of("X", [matrix_blocks(x, y.astype(float), 1)], team.comm)
         watch = Watch([lambda progress, _: seen.append(progress.objective)], is_there)
-        return fit_network(data, team, problem, Labelling.of(problem, data), settings, rules, watch)
+        return fit_network(
+            data, team, problem, Labelling.of(problem, data), settings, rules, Course(watch)
+        )
 
 
 def mnist(quick):
@@ -114,10 +117,8 @@ def race(options):
                 peer.fit(rows_in, y)
                 times.append(time.perf_counter() - start)
             time.sleep(0.2)  # Its BLAS threads spin on for a while.
-            problem, rules = (
-                Problem(lambda_=alpha / len(y), hidden=hidden),
-                StopRules(tol=0, max_iter=500),
-            )
+            problem = Problem(lambda_=alpha / len(y), hidden=hidden)
+            rules = StopRules(tol=0, max_iter=500)
             ours = fit(
                 x,
                 y,

@@ -125,7 +125,7 @@ def loaded(options, scale):
     paths = {f"ratings at {scale:g}": data_file("ratings", min(scale, options.scale))}
     with assemble(Communicator(), options.cores) as team:
         for name, path in (({} if options.quick else real_data()) | paths).items():
-            yield name, load_ratings(str(path), None, None, ReadOptions(), team, False)[0]
+            yield name, load_ratings(str(path), ReadOptions(), team)[0]
 
 
 def acceleration(options):

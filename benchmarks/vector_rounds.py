@@ -62,6 +62,7 @@ def rounds_to_auprc(store):
     from hpcopt.fitting.labelling import Labelling
     from hpcopt.fitting.linear import fit_linear
     from hpcopt.fitting.problem import Problem
+    from hpcopt.fitting.solving import Course
     from hpcopt.models.metrics import evaluate, known_truths
     from hpcopt.parallel.communicator import Communicator
     from hpcopt.parallel.threads import assemble
@@ -77,7 +78,7 @@ def rounds_to_auprc(store):
 
         def fit(settings, watch):
             return fit_linear(
-                data.copy(), team, Problem(), labelling, settings, StopRules(1e-9), watch
+                data.copy(), team, Problem(), labelling, settings, StopRules(1e-9), Course(watch)
             )
 
         def auprc(model):

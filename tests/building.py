@@ -11,6 +11,7 @@ from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.linear import fit_linear
 from hpcopt.fitting.problem import Problem
 from hpcopt.fitting.setup import Setup
+from hpcopt.fitting.solving import Course
 from hpcopt.objectives.losses import LOSSES
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Team, Threads
@@ -54,19 +55,9 @@ def objective_of(x, y, loss="logistic", c=1.0, float32=False, team=None, solver=
 def fit_data(data, team, problem=Problem(), rules=StopRules(), checkpoint=None, **settings):  # noqa: B008
     """The fit, and its trace."""
     trace = []
-    labelling = Labelling.of(problem, data)
-    monitors = [lambda progress, point: trace.append(progress)]
-    return fit_linear(
-        data,
-        team,
-        problem,
-        labelling,
-        Settings(**settings),
-        rules,
-        Watch(monitors),
-        None,
-        checkpoint,
-    ), trace
+    given = problem, Labelling.of(problem, data), Settings(**settings), rules
+    course = Course(Watch([lambda progress, point: trace.append(progress)]), checkpoint=checkpoint)
+    return fit_linear(data, team, *given, course), trace
 
 
 def fit_arrays(x, y, *arguments, team=None, **settings):

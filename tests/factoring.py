@@ -6,6 +6,7 @@ from building import team_of
 from hpcopt.data.ratings.dealing import Ratings
 from hpcopt.data.ratings.pairs import Coded, Pairs
 from hpcopt.fitting.factors import fit_factors
+from hpcopt.fitting.solving import Course
 from hpcopt.objectives.factorisation import Factorisation
 from hpcopt.solvers.driver import Watch
 from hpcopt.solvers.settings import Settings
@@ -36,7 +37,9 @@ def ratings_of(table, team):
 def fit_ratings(table, problem, rules, checkpoint=None, trace=None, team=None, **settings):
     watch = Watch([] if trace is None else [lambda progress, _: trace.append(progress.objective)])
     ratings = ratings_of(table, team or team_of(threads=2))
-    return fit_factors(ratings, problem, Settings(**settings), rules, watch, None, checkpoint)
+    return fit_factors(
+        ratings, problem, Settings(**settings), rules, Course(watch, None, checkpoint)
+    )
 
 
 def dense_objective(problem, table, vector):
@@ -49,7 +52,5 @@ def dense_objective(problem, table, vector):
     if problem.alpha is not None:
         counts = np.nan_to_num(table)
         loss = np.sum((1 + problem.alpha * counts) * (scores - (counts > 0)) ** 2)
-    norms = rated.sum(axis=1) @ np.square(users).sum(axis=1) + rated.sum(axis=0) @ np.square(
-        items
-    ).sum(axis=1)
+    norms = np.sum(rated * np.add.outer(*(np.square(side).sum(axis=1) for side in (users, items))))
     return loss + problem.lambda_ * norms

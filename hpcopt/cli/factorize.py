@@ -106,7 +106,7 @@ def run(options: argparse.Namespace, team: Team) -> int:
         reading = read_options(
             options, LabelRule.REQUIRED if options.implicit else LabelRule.NUMBER
         )
-        sources = options.data, options.test, options.holdout, reading, team, options.implicit
+        sources = options.data, reading, team, options.implicit, options.test, options.holdout
         ratings, test = job.load(partial(load_ratings, *sources, spark, options.partitions))
         log.info("%s: %s, read in %.2f s", ratings.name, ratings, job.load_seconds)
         is_tested, referee = bool(options.test or options.holdout), None
@@ -118,12 +118,8 @@ def run(options: argparse.Namespace, team: Team) -> int:
                 quickly, lambda found: sign * (found[name] or 0), options.early_stopping
             )
 
-        how = job.init, job.checkpoint, referee, is_tested
-        fit = job.solve(
-            lambda watch: factors.fit_factors(ratings, problem, settings, rules, watch, *how),
-            referee,
-            None,
-        )
+        given = ratings, problem, settings, rules
+        fit = job.solve(partial(factors.fit_factors, *given, everywhere=is_tested), referee)
         users, items = map(len, ratings.census.ids)
         facts = {"rows": users, "features": items, "nonzeros": ratings.size}
         facts |= {"users": users, "items": items, "ratings": ratings.size}

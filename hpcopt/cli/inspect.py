@@ -19,7 +19,6 @@ from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_opti
 from hpcopt.data import hdf5
 from hpcopt.data.labels import spell
 from hpcopt.data.options import LabelRule
-from hpcopt.data.ratings.dealing import Ratings
 from hpcopt.data.ratings.store import RATINGS_STORE
 from hpcopt.data.reading import Reader
 from hpcopt.data.survey import survey_columns, survey_labels
@@ -113,10 +112,9 @@ def _data(options: argparse.Namespace, team: Team) -> Description:
 
 
 def _ratings(options: argparse.Namespace, team: Team) -> Description:
-    from hpcopt.data.ratings.reading import read_ratings  # PyArrow is slow to import.
+    from hpcopt.fitting.loading import load_ratings  # PyArrow is slow to import.
 
-    rounds = read_ratings([options.file], team, read_options(options, LabelRule.REQUIRED))
-    found = Ratings(options.file, [run for turn in rounds for run in turn], team, adds_up=False)
+    found, _ = load_ratings(options.file, read_options(options, LabelRule.REQUIRED), team)
     users, items = map(len, found.census.ids)
     facts = {
         "ratings": found.size,

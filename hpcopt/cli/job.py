@@ -21,7 +21,7 @@ from hpcopt.data.streams import STANDARD_INPUT
 from hpcopt.errors import InputError
 from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL, Checkpoint
 from hpcopt.fitting.held_out import Referee
-from hpcopt.fitting.solving import Fit
+from hpcopt.fitting.solving import Course, Fit
 from hpcopt.kernels.jit import clock, compile_seconds
 from hpcopt.models.files import load_model
 from hpcopt.parallel.threads import Team
@@ -135,7 +135,7 @@ class Job:
         return loaded
 
     def solve(
-        self, fit_with: Callable[[Watch], Fit], referee: Referee | None, gap: float | None
+        self, fit_with: Callable[[Course], Fit], referee: Referee | None, gap: float | None = None
     ) -> Fit:
         """Also saves the model. The display fills its bar as the proof nears `gap`."""
         options, comm = self.options, self.team.comm
@@ -147,7 +147,8 @@ class Job:
                 if comm.is_root and options.trace:
                     test = (lambda: referee.latest) if referee else None
                     monitors.append(stack.enter_context(closing(Trace(options.trace, test))))
-                fit = fit_with(Watch(monitors, self.signals))
+                watch = Watch(monitors, self.signals)
+                fit = fit_with(Course(watch, self.init, self.checkpoint, referee))
             with comm.together():
                 self.kept = self._save(fit) if comm.is_root else ""
         return fit

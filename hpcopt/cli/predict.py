@@ -7,21 +7,17 @@ from __future__ import annotations
 
 import argparse
 import logging
-import sys
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import IO
 
 import numpy as np
 
-from hpcopt.cli import summary
+from hpcopt.cli import predictions, summary
 from hpcopt.cli.options import Parser
 from hpcopt.cli.paths import check_paths
 from hpcopt.cli.predict_ratings import predict_ratings
 from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
 from hpcopt.data.labels import is_missing, spell
 from hpcopt.data.options import LabelRule
-from hpcopt.data.output import replacing
 from hpcopt.data.reading import Reader, name_of
 from hpcopt.data.shape import Shape
 from hpcopt.errors import InputError
@@ -62,16 +58,11 @@ def run(options: argparse.Namespace, team: Team) -> None:
         options.model, model.encoding
     )
     shape, scores, truths, labelled = Shape(), [], [], 0.0
-    with ExitStack() as stack:
-        output: IO[bytes] = sys.stdout.buffer
-        if options.output and comm.is_root:
-            output = stack.enter_context(replacing(options.output))
+    with predictions.writer(options.output, comm) as write:
         for blocks in reader.rounds([options.data]):
-            output.write(header * comm.is_root)
-            header = b""
             new_scores = team.threads.map(model.scores, blocks)
-            for text in comm.in_rank_order(b"".join(map(lines, new_scores))):
-                output.write(text)
+            write(b"".join([header * comm.is_root, *map(lines, new_scores)]))
+            header = b""
             shape = sum(map(Shape.of, blocks), shape)
             scores += new_scores
             truths += [truth_of(model.labels, block.labels) for block in blocks]
@@ -85,11 +76,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
         log.warning(f"no metrics: {unknown:,.0f} rows of {name} lack a label that the model knows")
     unknown = unknown or (model.labels is None and model.outputs > 1)
     metrics = {"rows": shape.rows} if unknown else evaluate(model, scores, truths, comm)
-    with comm.together():
-        if comm.is_root and options.json:
-            summary.write_json(options.json, metrics)
-    if comm.is_root and not unknown and not options.quiet:
-        print(summary.as_liblinear(metrics), file=sys.stdout if options.output else sys.stderr)
+    predictions.report(metrics, None if unknown else summary.as_liblinear(metrics), options, comm)
 
 
 def _layout(

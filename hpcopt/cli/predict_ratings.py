@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import argparse
 import logging
-import sys
-from contextlib import ExitStack
-from typing import IO
 
 import numpy as np
 
-from hpcopt.cli import summary
+from hpcopt.cli import predictions, summary
 from hpcopt.cli.read_options import read_options
 from hpcopt.data.options import LabelRule
-from hpcopt.data.output import replacing
 from hpcopt.errors import InputError
 from hpcopt.models.factors import FactorModel
 from hpcopt.parallel.threads import Team
@@ -27,15 +23,10 @@ def predict_ratings(model: FactorModel, options: argparse.Namespace, team: Team)
     if options.probabilities or options.decision_values or options.b:
         raise InputError(f"{options.model}: predicts ratings, which have no classes to score.")
     comm, sums = team.comm, np.zeros(3)
-    with ExitStack() as stack:
-        output: IO[bytes] = sys.stdout.buffer
-        if options.output and comm.is_root:
-            output = stack.enter_context(replacing(options.output))
+    with predictions.writer(options.output, comm) as write:
         for runs in read_ratings([options.data], team, read_options(options, LabelRule.OPTIONAL)):
             scores = [model.scores(run.users, run.items) for run in runs]
-            text = "".join(f"{score!r}\n" for some in scores for score in some.tolist())
-            for part in comm.in_rank_order(text.encode()):
-                output.write(part)
+            write("".join(f"{score!r}\n" for some in scores for score in some.tolist()).encode())
             for run, some in zip(runs, scores, strict=True):
                 strange = np.count_nonzero(np.minimum(*model.places(run.users, run.items)) < 0)
                 sums += np.array([some.size, strange, np.square(some - run.ratings).sum()])
@@ -50,8 +41,5 @@ def predict_ratings(model: FactorModel, options: argparse.Namespace, team: Team)
     }
     if unknown == rows:
         log.warning("the model knows none of these pairs. Check --user-column and --item-column.")
-    with comm.together():
-        if comm.is_root and options.json:
-            summary.write_json(options.json, metrics)
-    if comm.is_root and is_judged and not options.quiet:
-        print(summary.describe_metrics(metrics), file=sys.stdout if options.output else sys.stderr)
+    text = summary.describe_metrics(metrics) if is_judged else None
+    predictions.report(metrics, text, options, comm)

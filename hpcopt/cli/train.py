@@ -53,7 +53,7 @@ def run(options: argparse.Namespace, team: Team) -> int:
 
 
 def _train(job: Job, spark: Any, problem: Problem, settings: Settings, rules: StopRules) -> int:
-    options, team, init = job.options, job.team, job.init
+    options, team = job.options, job.team
     data, test = job.load(partial(_load, job, problem, spark))
     shape, labelling = data.shape, Labelling.of(problem, data)
     log.info("%s: %s, read in %.2f s", data.name, shape, job.load_seconds)
@@ -73,22 +73,16 @@ def _train(job: Job, spark: Any, problem: Problem, settings: Settings, rules: St
         facts["cross_validation"] = choice.report
         if not options.search:
             return _end_validation(options, facts, team)
-        problem, init = choice.problem, choice.model
+        problem, job.init = choice.problem, choice.model
         labelling = Labelling.of(problem, data)
 
-    referee = _referee(options, problem, score)
-    fit_model = (
-        fit_network
-        if problem.hidden
-        else partial(fit_linear, standard_errors=options.standard_errors)
-    )
-    given = data, team, problem, labelling, settings, rules
-    gap = (
-        DEFAULT_GAP if rules.gap is None and rules.tol is None and not problem.hidden else rules.gap
-    )
-    fit = job.solve(
-        lambda watch: fit_model(*given, watch, init, job.checkpoint, referee), referee, gap
-    )
+    given, gap = (data, team, problem, labelling, settings, rules), rules.gap
+    if problem.hidden:
+        fit_model = partial(fit_network, *given)
+    else:
+        fit_model = partial(fit_linear, *given, standard_errors=options.standard_errors)
+        gap = DEFAULT_GAP if gap is None and rules.tol is None else gap
+    fit = job.solve(fit_model, _referee(options, problem, score), gap)
 
     rows = {}
     if getattr(fit.model, "standard_errors", None) is not None:

@@ -129,7 +129,7 @@ class RatingsTable:
         self.problem = Factorisation(terms["factors"], terms.get("lambda_", 0.1), alpha=alpha)
         reading = ReadOptions(LabelRule.REQUIRED if alpha else LabelRule.NUMBER, **task["reading"])
         self.ratings, self.test = load_ratings(
-            task["data"], task["test"], task["holdout"], reading, team, bool(alpha)
+            task["data"], reading, team, bool(alpha), task["test"], task["holdout"]
         )
         sheet = self.ratings.sheets[USERS]
         self.users = np.repeat(np.arange(sheet.offsets.size - 1), np.diff(sheet.offsets))

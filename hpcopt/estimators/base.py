@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hpcopt.data.arrays import matrix_blocks
 from hpcopt.data.dataset import Dataset
 from hpcopt.errors import InputError
+from hpcopt.fitting.solving import Course
 from hpcopt.parallel.communicator import borrow
 from hpcopt.parallel.threads import Team, assemble
 from hpcopt.solvers.driver import Progress, Watch
@@ -111,11 +112,12 @@ class Estimator(BaseEstimator):
                 require_number(name, getattr(self, name))
         return StopRules(getattr(self, "gap", None), self.tol, self.max_iter)
 
-    def _watch(self, team: Team) -> Watch:
+    def _course(self, team: Team, init: Any) -> Course:
         def show(progress: Progress, _: object) -> None:
             print(f"iteration {progress.iteration}: objective {progress.objective:.10g}")
 
-        return Watch([show] if getattr(self, "verbose", 0) and team.comm.is_root else [])
+        is_shown = getattr(self, "verbose", 0) and team.comm.is_root
+        return Course(Watch([show] if is_shown else []), init)
 
 
 def dataset(team: Team, X: Any, y: Array, weights: Array | None) -> Dataset:

@@ -72,7 +72,7 @@ class MatrixFactorization(RegressorMixin, Estimator):
                 runs = [self._pairs(X, y)]
             init = getattr(self, "model_", None) if self.warm_start else None
             ratings = Ratings("X", runs, team, bool(self.implicit))
-            fit = fit_factors(ratings, problem, settings, self._rules(), self._watch(team), init)
+            fit = fit_factors(ratings, problem, settings, self._rules(), self._course(team, init))
         self.model_: FactorModel = fit.model
         self.objective_, self.n_iter_ = fit.progress.objective, fit.progress.iteration
         warn_if_short(fit.reason)

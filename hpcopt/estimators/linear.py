@@ -64,7 +64,7 @@ class LinearEstimator(Estimator):
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             init = self._model()
         labelling = labelling or Labelling.of(problem, data)
-        how = self._settings(), self._rules(), self._watch(team), init
+        how = self._settings(), self._rules(), self._course(team, init)
         model, progress, reason, *_ = fit_linear(data, team, problem, labelling, *how)
         self.coef_, self.intercept_ = model.coef_, model.intercepts
         self._kind = replace(model, ids=model.ids[:0], weights=model.weights[:, :0])

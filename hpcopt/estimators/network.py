@@ -75,13 +75,12 @@ class Perceptron(Estimator):
         labelling = Labelling.of(problem, data)
         mean = float(np.ravel(labelling.cost)[0])
         problem = replace(problem, lambda_=require_number("alpha", self.alpha) * mean)
-        if (
-            loss == "squared"
-        ):  # Its namesake halves the errors, and takes their mean over the targets.
+        if loss == "squared":
+            # Its namesake halves the errors, and takes their mean over the targets.
             labelling = replace(labelling, cost=mean / (2 * labelling.outputs))
         init = getattr(self, "_model", None) if self.warm_start else None
         fit = fit_network(
-            data, team, problem, labelling, settings, self._rules(), self._watch(team), init
+            data, team, problem, labelling, settings, self._rules(), self._course(team, init)
         )
         self._model: NetworkModel = fit.model
         self.coefs_, self.intercepts_ = fit.model.coefs_, fit.model.intercepts_

@@ -11,7 +11,8 @@ from hpcopt.data.shape import Shape
 from hpcopt.fitting.problem import Problem
 from hpcopt.kernels.jit import clock
 from hpcopt.objectives import linear_tasks as tasks
-from hpcopt.objectives.linear import FACTORED_WIDTH, LinearObjective
+from hpcopt.objectives.conditioning import is_narrow
+from hpcopt.objectives.linear import LinearObjective
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.table import SOLVERS
 
@@ -49,9 +50,7 @@ def choose(settings: Settings, objective: LinearObjective) -> tuple[Settings, st
     """Settings with a solver in place of `auto`, and the reason for it."""
     space = objective.space
     if objective.shape.nonzeros * space.depth < _LARGE:
-        reason = "the data is small" + " and its Hessian can be factored" * (
-            space.width <= FACTORED_WIDTH * space.depth
-        )
+        reason = "the data is small" + " and its Hessian can be factored" * is_narrow(space)
         return replace(settings, solver="newton"), reason
     fewest_passes = replace(settings, solver="mixed-lbfgs")
     if len(set(space.comm.gather(socket.gethostname()))) == 1:

@@ -13,15 +13,13 @@ import numpy as np
 from hpcopt.data.ratings.dealing import ITEMS, SIDES, USERS, Ratings, Sheet, grouped
 from hpcopt.data.ratings.pairs import Pairs
 from hpcopt.errors import InputError
-from hpcopt.fitting.checkpoint import Checkpoint
-from hpcopt.fitting.held_out import Referee
-from hpcopt.fitting.solving import Fit, record_of, solve
+from hpcopt.fitting.solving import Course, Fit, record_of, solve
 from hpcopt.kernels.jit import clock
 from hpcopt.models.factors import FactorModel, best_places
 from hpcopt.models.metrics import Metrics
 from hpcopt.objectives.factorisation import MOST_FACTORS, Factorisation, FactorObjective
 from hpcopt.parallel.communicator import Counters
-from hpcopt.solvers.driver import Driver, Watch
+from hpcopt.solvers.driver import Driver
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
 
@@ -52,15 +50,12 @@ def fit_factors(
     problem: Factorisation,
     settings: Settings,
     rules: StopRules,
-    watch: Watch = Watch(),  # noqa: B008
-    init: FactorModel | None = None,
-    checkpoint: Checkpoint | None = None,
-    referee: Referee | None = None,
+    course: Course = Course(),  # noqa: B008
     everywhere: bool = True,
 ) -> Fit:
     """Unless the model is wanted `everywhere`, only the root's has the factors."""
     start, comm = clock(), ratings.team.comm
-    if checkpoint:
+    if checkpoint := course.checkpoint:
         digests = [zlib.crc32("\n".join(ids.texts).encode()) for ids in ratings.census.ids]
         checkpoint.require({"data": str(ratings), "checksums of the ids": digests})
     comm.counters = Counters()
@@ -80,16 +75,8 @@ def fit_factors(
 
     cold = objective.first_vector(settings.seed)
     driver = Driver(objective, settings, rules, lambda: clock() - start)  # type: ignore[arg-type]
-    watch = referee.watching(watch, model_at) if referee else watch
-    outcome = solve(
-        driver,
-        cold,
-        _warm(init, objective, cold) if init else None,
-        watch,
-        checkpoint,
-        ratings.name,
-    )
-    point, progress, stop = referee.choose(outcome) if referee else outcome
+    warm = course.init and _warm(course.init, objective, cold)
+    point, progress, stop = solve(driver, course, cold, warm, model_at, ratings.name)
     model = replace(model_at(point, everywhere), settings=record_of(settings, rules, progress))
     loss = point.loss  # type: ignore[attr-defined]
     facts = {"train_rmse": (loss / ratings.size) ** 0.5 if problem.alpha is None else None}
@@ -108,16 +95,14 @@ def describe(settings: Settings) -> str:
 def _warm(init: FactorModel, objective: FactorObjective, cold: Array) -> Array:
     """The model's vectors for the ids that it knows."""
     ratings, w = objective.ratings, cold.copy()
-    if (init.problem.factors, init.problem.biases) != (
-        objective.problem.factors,
-        objective.problem.biases,
-    ):
+    theirs, ours = init.problem, objective.problem
+    if (theirs.factors, theirs.biases) != (ours.factors, ours.biases):
         raise InputError("the model to start from differs in its number of factors or its biases.")
     for side, table in enumerate(objective.space.tables(w)):
         places = init.ids[side].find(ratings.census.ids[side].texts[ratings.rows[side]])
         table[places >= 0] = init.tables[side][places[places >= 0]]
-        if objective.problem.non_negative:
-            table[:, : init.problem.factors] = table[:, : init.problem.factors].clip(min=0)
+        if ours.non_negative:
+            table[:, : ours.factors] = table[:, : ours.factors].clip(min=0)
     return w
 
 

@@ -17,11 +17,11 @@ from hpcopt.spark.ratings import read_on_executors
 
 def load_ratings(
     source: str,
-    test: str | None,
-    holdout: float | None,
     options: ReadOptions,
     team: Team,
-    adds_up: bool,
+    adds_up: bool = False,
+    test: str | None = None,
+    holdout: float | None = None,
     spark: Any = None,
     partitions: int | None = None,
 ) -> tuple[Ratings, list[Pairs]]:

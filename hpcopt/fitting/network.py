@@ -11,13 +11,11 @@ import numpy as np
 from hpcopt.data.batches import BatchRecipe
 from hpcopt.data.columns import ColumnIndex
 from hpcopt.errors import InputError
-from hpcopt.fitting.checkpoint import Checkpoint
-from hpcopt.fitting.held_out import Referee
 from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.placing import place
 from hpcopt.fitting.problem import Problem
 from hpcopt.fitting.scaling import Scaling
-from hpcopt.fitting.solving import Fit, begin, record_of, solve
+from hpcopt.fitting.solving import Course, Fit, begin, record_of, solve
 from hpcopt.kernels.jit import clock
 from hpcopt.models.network import NetworkModel
 from hpcopt.objectives.network import NetworkObjective
@@ -26,7 +24,7 @@ from hpcopt.objectives.preconditioners import FirstLayer
 from hpcopt.objectives.protocols import Point
 from hpcopt.objectives.space import Space
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.driver import Driver, Watch
+from hpcopt.solvers.driver import Driver
 from hpcopt.solvers.mixed_lbfgs import RUN_LENGTH
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
@@ -46,19 +44,16 @@ def fit_network(
     labelling: Labelling,
     settings: Settings,
     rules: StopRules,
-    watch: Watch = Watch(),  # noqa: B008
-    init: NetworkModel | None = None,
-    checkpoint: Checkpoint | None = None,
-    referee: Referee | None = None,
+    course: Course = Course(),  # noqa: B008
 ) -> Fit:
     """Consumes the data's blocks."""
     start, shape, hidden = (
-        begin(data, labelling.classes, team, checkpoint),
+        begin(data, labelling.classes, team, course.checkpoint),
         data.shape,
         problem.hidden,
     )
     work = shape.nonzeros * hidden[0] + shape.rows * int(np.dot(hidden[:-1], hidden[1:]))
-    settings = _chosen(settings, work >= _LARGE, bool(referee and referee.patience))
+    settings = _chosen(settings, work >= _LARGE, bool(course.referee and course.referee.patience))
     steps = DEFAULT_STEPS // RUN_LENGTH if settings.solver == "mixed-lbfgs" else DEFAULT_STEPS
     rules = replace(
         rules,
@@ -93,11 +88,9 @@ def fit_network(
         )
 
     cold = _first_vector(network, settings.seed, means, sizes)
-    warm = _vector_of(init, network, ids, factors) if init else None
+    warm = course.init and _vector_of(course.init, network, ids, factors)
     driver = Driver(objective, settings, rules, lambda: clock() - start)
-    watch = referee.watching(watch, model_at) if referee else watch
-    outcome = solve(driver, cold, warm, watch, checkpoint, data.name)
-    point, progress, stop = referee.choose(outcome) if referee else outcome
+    point, progress, stop = solve(driver, course, cold, warm, model_at, data.name)
     record = problem.as_settings() | record_of(settings, rules, progress)
     return Fit(replace(model_at(point), settings=record), progress, stop, settings)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.fitting.checkpoint import Checkpoint
+from hpcopt.fitting.held_out import Referee
 from hpcopt.kernels.jit import clock
 from hpcopt.parallel.communicator import Counters
 from hpcopt.parallel.threads import Team
@@ -36,27 +37,40 @@ def begin(data: Any, classes: list[Any] | None, team: Team, checkpoint: Checkpoi
     return clock()
 
 
+class Course(NamedTuple):
+    """Where a solve starts, and what attends it."""
+
+    watch: Watch = Watch()
+    init: Any = None  # a model of the kind that is fitted
+    checkpoint: Checkpoint | None = None
+    referee: Referee | None = None
+
+
 def solve(
     driver: Driver,
+    course: Course,
     cold: np.ndarray,
     warm: np.ndarray | None,
-    watch: Watch,
-    checkpoint: Checkpoint | None,
+    model_at: Callable[[Any], Any],
     source: str,
 ) -> Outcome:
     """From the checkpoint if there is one, else from `warm` if that is given, else from `cold`."""
-    objective, snapshot = driver.objective, None
+    (watch, _, checkpoint, referee), objective, snapshot = course, driver.objective, None
+    if referee:
+        watch = referee.watching(watch, model_at)
     if checkpoint:
         snapshot = checkpoint.attach(objective, driver.settings)
         watch = replace(watch, keeper=checkpoint)
     try:
         if snapshot:
-            return driver.resume(snapshot, watch)
-        if warm is None:
-            return driver.start(cold, watch)
-        return driver.start(warm, watch, objective.space.norm(objective.at(cold).gradient))
+            outcome = driver.resume(snapshot, watch)
+        elif warm is None:
+            outcome = driver.start(cold, watch)
+        else:
+            outcome = driver.start(warm, watch, objective.space.norm(objective.at(cold).gradient))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    return referee.choose(outcome) if referee else outcome
 
 
 def record_of(settings: Settings, rules: StopRules, progress: Progress) -> dict[str, Any]:

@@ -21,12 +21,12 @@ from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.problem import Problem
 from hpcopt.fitting.scaling import Scaling
 from hpcopt.fitting.setup import Setup
-from hpcopt.fitting.solving import solve
+from hpcopt.fitting.solving import Course, solve
 from hpcopt.kernels.jit import clock
 from hpcopt.models.linear import LinearModel
 from hpcopt.models.metrics import Metrics, evaluate, truth_of
 from hpcopt.parallel.threads import Team
-from hpcopt.solvers.driver import Driver, Watch
+from hpcopt.solvers.driver import Driver
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
 
@@ -62,7 +62,8 @@ def follow_path(
         penalty, start = 1 / strength if problem.lambda_ is None else strength, clock()
         seconds = partial(lambda start: clock() - start, start)
         driver = Driver(setup.objective(penalty), setup.settings, rules, seconds)
-        point, progress, reason = solve(driver, setup.space.zeros(), w, Watch(), None, data.name)
+        cold = setup.space.zeros()
+        point, progress, reason = solve(driver, Course(), cold, w, setup.models, data.name)
         w = point.w
         yield Stage(strength, setup.models(w), progress.iteration, reason)
 

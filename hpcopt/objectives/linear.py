@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ import numpy as np
 from hpcopt.data.partition import Partition
 from hpcopt.data.shape import Shape
 from hpcopt.kernels.losses import MAX_DEGREE
+from hpcopt.objectives import conditioning, preconditioners
 from hpcopt.objectives import linear_tasks as tasks
-from hpcopt.objectives import preconditioners
 from hpcopt.objectives.intercepts import best_intercepts
 from hpcopt.objectives.linear_tasks import Blocks, RowState
 from hpcopt.objectives.losses import Loss
@@ -26,11 +25,6 @@ from hpcopt.objectives.protocols import Preconditioner
 from hpcopt.objectives.space import times_each_output
 
 Array = np.ndarray
-
-FACTORED_WIDTH = 384  # Up to here, factoring the Hessian takes a few milliseconds.
-_FACTORED_ENTRIES = 1 << 24
-_SKETCHED_WIDTH = 1 << 14
-_INTERCEPT_VARIANCE = 0.01  # It has none, but the inverse must stay within float32's digits.
 
 
 class LinearObjective:
@@ -56,14 +50,6 @@ class LinearObjective:
     @property
     def has_proof(self) -> bool:
         return self.ridge > 0
-
-    def can_factor(self) -> bool:
-        """Several outputs make for long solves, which repay a Hessian that costs more."""
-        space = self.space
-        width = space.width // space.depth
-        is_repaid = space.depth > 1 and width**3 <= 50 * self.shape.nonzeros
-        fits = space.is_whole and width * space.width <= _FACTORED_ENTRIES
-        return fits and (width <= FACTORED_WIDTH or is_repaid)
 
     def penalised(self, v: Array) -> Array:
         """`v` with zeros for the free intercepts."""
@@ -127,55 +113,17 @@ class LinearPoint(LinearSlope):
         objective = self.objective
         arguments = objective.loss, self.state, objective.partitions.spread(v), some
         product, _ = objective.sweep(tasks.hessian_times, *arguments)
-        product += objective.ridges(v.dtype.type) * v
+        pull = objective.ridge * v
+        if objective.free is not None:
+            pull[objective.free] = objective.free_curvature * v[objective.free]
+        product += pull
         return product
 
     def hessian_diagonal(self) -> Array:
         return self.loss_diagonal(np.float64) + self.objective.ridges()
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
-        objective, diagonal = self.objective, self.loss_diagonal(dtype)
-        shape, space = objective.shape, objective.space
-        width = space.width // space.depth
-        is_large = width > FACTORED_WIDTH
-        if thorough and objective.can_factor() and (not is_large or self.w.any()):
-            root = partial(preconditioners.inverse_root, quickly=space.depth > 1)
-            roots = space.threads.map(root, list(self.sampled_hessians(diagonal)))
-            stacked: Array = np.array(roots, dtype if is_large else np.float64)
-            return preconditioners.Factored(stacked, objective.loss.classes)
-        if thorough and space.is_whole and width <= _SKETCHED_WIDTH:
-            sample_entries = width * min(shape.rows, preconditioners.SKETCH_ROWS)
-            if sample_entries <= 4 * shape.nonzeros * space.depth:
-                return preconditioners.low_rank(*self._for_one_output(diagonal))
-        return preconditioners.centred(space, *self.mean_and_rest(diagonal))
-
-    def sampled_hessians(self, diagonal: Array) -> Array:
-        """One for each output of a narrow model."""
-        objective, space = self.objective, self.objective.space
-        width = max(1, space.width // space.depth)
-        # The sample costs about as much as a few passes, and is all rows of a small data set.
-        affordable = (50 * objective.shape.nonzeros + 10**8 // space.depth) // width**2
-        rows = min(max((20 if width <= FACTORED_WIDTH else 4) * width, affordable), 1 << 17)
-        known = objective.partitions, self.state, diagonal, objective.ridges()
-        return preconditioners.sampled_hessians(*known, rows)
-
-    def mean_and_rest(self, diagonal: Array) -> tuple[Array, Array]:
-        """The Hessian as `outer(mean, mean)` plus a diagonal, for each output."""
-        objective, space = self.objective, self.objective.space
-        _, curvatures = objective.partitions.sum(tasks.total_curvature, self.state)
-        if objective.loss.classes > 1:
-            # Treating the classes alike keeps the weights' sum over them at its optimum, zero.
-            diagonal = np.repeat(_mean_over_outputs(diagonal, space.depth), space.depth)
-            curvatures = np.full(space.depth, curvatures.mean())
-        dtype = diagonal.dtype.type
-        mean = times_each_output(objective.mean_row(dtype), np.sqrt(curvatures))
-        # With fewer rows than columns, the loss is flat in most directions and counts for less.
-        rows_per_column = objective.shape.rows * space.depth / max(1, space.width)
-        trust = float(np.clip(rows_per_column**2, 0.02, 1.0)) if objective.ridge else 1.0
-        variances = np.maximum(diagonal - mean * mean, 0.1 * diagonal)
-        if objective.free is not None:
-            variances[objective.free] *= _INTERCEPT_VARIANCE
-        return trust**0.5 * mean, objective.ridges(dtype) + trust * variances
+        return conditioning.choose(self, dtype, thorough)
 
     def diagonal_preconditioner(self, dtype: type) -> Preconditioner:
         return preconditioners.diagonal(self.loss_diagonal(dtype) + self.objective.ridges(dtype))
@@ -203,19 +151,6 @@ class LinearPoint(LinearSlope):
         gain, state = best_intercepts(objective.partitions, objective.loss, self.state)
         gradient, _ = objective.sweep(tasks.gradient_in, state)
         return gain, objective.penalised(gradient + objective.ridge * self.w), state
-
-    def _for_one_output(self, diagonal: Array) -> tuple[Partitions, Memo[RowState], Array, Any]:
-        objective, depth = self.objective, self.objective.space.depth
-        ridges = objective.ridges() if objective.free is None else objective.ridges()[::depth]
-        return objective.partitions, self.state, _mean_over_outputs(diagonal, depth), ridges
-
-
-def _mean_over_outputs(vector: Array, depth: int) -> Array:
-    return (
-        vector
-        if depth == 1
-        else vector.reshape(-1, depth) @ np.full(depth, 1 / depth, vector.dtype)
-    )
 
 
 class LinearLine:

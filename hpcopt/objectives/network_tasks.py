@@ -110,12 +110,10 @@ def _output(kind: str, batch: Batch, scores: Series) -> tuple[list[float], Serie
     degrees, first = range(len(z)), range(min(2, len(z)))
     if kind == "squared":
         z[0] -= targets
-        return [np.sum(costs * series.product_term(z, z, k)) for k in degrees], [
-            2 * costs * z[k] for k in first
-        ]
-    if (
-        is_binary := targets.shape[1] == 1
-    ):  # One score is the second of two, of which the first is 0.
+        loss = [np.sum(costs * series.product_term(z, z, k)) for k in degrees]
+        return loss, [2 * costs * z[k] for k in first]
+    if is_binary := targets.shape[1] == 1:
+        # One score is the second of two, of which the first is 0.
         z, targets = (
             [np.hstack([0 * term, term]) for term in z],
             np.hstack([targets < 0, targets > 0]),

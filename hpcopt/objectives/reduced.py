@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcopt.objectives import conditioning, preconditioners
 from hpcopt.objectives import linear_tasks as tasks
-from hpcopt.objectives import preconditioners
-from hpcopt.objectives.linear import FACTORED_WIDTH, LinearPoint
+from hpcopt.objectives.linear import LinearPoint
 from hpcopt.objectives.partitions import Memo
 
 Array = np.ndarray
@@ -33,11 +33,11 @@ class ReducedHessian:
 
     def preconditioners(self) -> Callable[[Array], Operator]:
         """What gives a preconditioner for any marked subset of the weights."""
-        space, depth = self.space, self.space.depth
-        if self.point.objective.can_factor() and space.width <= FACTORED_WIDTH * depth:
-            hessians = self.point.sampled_hessians(self.diagonal)
+        point, space = self.point, self.space
+        if conditioning.can_factor(point.objective) and conditioning.is_narrow(space):
+            hessians = conditioning.sampled_hessians(point, self.diagonal)
             return lambda moving: self._inverse_among(hessians, moving)
-        mean, rest = (vector[self.places] for vector in self.point.mean_and_rest(self.diagonal))
+        mean, rest = (v[self.places] for v in conditioning.mean_and_rest(point, self.diagonal))
         return lambda moving: preconditioners.centred(space, mean * moving, rest + self.added).solve
 
     def _inverse_among(self, hessians: Array, moving: Array) -> Operator:

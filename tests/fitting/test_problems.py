@@ -13,6 +13,7 @@ from hpcopt.errors import InputError
 from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.linear import fit_linear
 from hpcopt.fitting.problem import Problem
+from hpcopt.fitting.solving import Course
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
 
@@ -42,8 +43,7 @@ def test_the_default_solver_proves_the_peers_optimum(name):
 def test_so_does_the_path_for_large_data(name, dense, monkeypatch):
     monkeypatch.setattr("hpcopt.fitting.auto._LARGE", 0)
     monkeypatch.setattr("hpcopt.data.partition._DENSE_FROM", 0 if dense else 2)
-    for module in "linear", "reduced":
-        monkeypatch.setattr(f"hpcopt.objectives.{module}.FACTORED_WIDTH", 0)
+    monkeypatch.setattr("hpcopt.objectives.conditioning._NARROW", 0)
     check(name, many_partitions(2, monkeypatch), dense)
 
 
@@ -144,12 +144,11 @@ def test_standardizing_does_not_depend_on_units_or_offsets():
     assert other.progress.objective == pytest.approx(plain.progress.objective, rel=1e-6)
 
 
-def refit(x, y, problem, **options):
+def refit(x, y, problem, init=None, **options):
     team = team_of()
     data = dataset(x, y, team)
-    return fit_linear(
-        data, team, problem, Labelling.of(problem, data), Settings(), StopRules(), **options
-    )
+    given = problem, Labelling.of(problem, data), Settings(), StopRules()
+    return fit_linear(data, team, *given, Course(init=init), **options)
 
 
 @pytest.mark.parametrize("name", ["softmax", "standardized", "bias", "softmax lasso"])

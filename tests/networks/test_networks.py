@@ -17,6 +17,7 @@ from hpcopt.fitting.checkpoint import Checkpoint
 from hpcopt.fitting.labelling import Labelling
 from hpcopt.fitting.network import fit_network
 from hpcopt.fitting.problem import Problem
+from hpcopt.fitting.solving import Course
 from hpcopt.solvers.driver import Watch
 from hpcopt.solvers.nonconvex_pels import NonconvexPels
 from hpcopt.solvers.settings import Settings
@@ -35,8 +36,8 @@ def fit(x, y, problem, rules, checkpoint=None, **settings):
     """The fit, and every iteration's point."""
     team, points = team_of(threads=2), []
     data, watch = dataset(x, y, team), Watch([lambda _, point: points.append(point)])
-    given = problem, Labelling.of(problem, data), Settings(**settings), rules, watch
-    return fit_network(data, team, *given, checkpoint=checkpoint), points
+    given = problem, Labelling.of(problem, data), Settings(**settings), rules
+    return fit_network(data, team, *given, Course(watch, checkpoint=checkpoint)), points
 
 
 def small_point(output, activation):
