@@ -50,10 +50,8 @@ def run(options: argparse.Namespace, team: Team) -> None:
 def _write(options: argparse.Namespace) -> str:
     from hpcopt.data import workloads
 
-    drawn, is_store = (
-        getattr(workloads, options.name)(options.scale, options.seed),
-        is_hdf5_name(options.output),
-    )
+    drawn = getattr(workloads, options.name)(options.scale, options.seed)
+    is_store = is_hdf5_name(options.output)
     if options.name == "ratings" and is_store:
         return write_ratings(
             options.output, [Pairs(Coded.of(drawn.row), Coded.of(drawn.col), drawn.data)]

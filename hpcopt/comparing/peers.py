@@ -120,11 +120,9 @@ class _Liblinear:
             repr(problem.epsilon or 0),
         ]
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        self.data, self.model, self.rows = (
-            os.path.join(folder, "d"),
-            os.path.join(folder, "m"),
-            None,
-        )
+        self.data = os.path.join(folder, "d")
+        self.model = os.path.join(folder, "m")
+        self.rows = None
         if importlib.util.find_spec("liblinear"):
             from liblinear.liblinearutil import parameter
             from liblinear.liblinearutil import problem as rows_of

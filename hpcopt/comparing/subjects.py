@@ -46,21 +46,17 @@ class Table:
 
     @staticmethod
     def of(task: dict[str, Any]) -> Table:
-        problem, team = (
-            Problem(**task["problem"]),
-            Team(Communicator(), Threads(task["cores"], task["cores"])),
-        )
+        problem = Problem(**task["problem"])
+        team = Team(Communicator(), Threads(task["cores"], task["cores"]))
         reader = Reader(team, ReadOptions(problem.label_rule, **task["reading"]))
         data, test = reader.load(task["data"]), None
         if task["holdout"]:
             data, test = data.hold_out(task["holdout"], reader.options.seed)
         elif task["test"]:
             test = reader.like(data.name, data.encoding).load(task["test"])
-        labelling, ids, rows = (
-            Labelling.of(problem, data),
-            data.ids_in_use(),
-            Rows.stack(data.blocks),
-        )
+        labelling = Labelling.of(problem, data)
+        ids = data.ids_in_use()
+        rows = Rows.stack(data.blocks)
         x, y = rows.features, rows.labels
         if isinstance(x, Sparse):
             parts = (

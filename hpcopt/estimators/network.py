@@ -60,10 +60,8 @@ class Perceptron(Estimator):
                 "there must be a hidden layer, activation must be 'tanh' or 'logistic', and "
                 "line_search 'auto', 'pels' or 'wolfe'."
             )
-        data, settings = (
-            dataset(team, X, y, weights),
-            replace(self._settings(), line_search=self.line_search),
-        )
+        data = dataset(team, X, y, weights)
+        settings = replace(self._settings(), line_search=self.line_search)
         problem = Problem(
             loss,
             lambda_=0.0,

@@ -81,10 +81,8 @@ class LogisticRegressionCV(Logistic):
                 ratio, c = np.unravel_index(
                     self.scores_.reshape(len(splits), -1).argmax(axis=1), shape
                 )
-                self.C_, self.l1_ratio_ = (
-                    float(self.Cs_[c].mean()),
-                    float(self.l1_ratios_[ratio].mean()),
-                )
+                self.C_ = float(self.Cs_[c].mean())
+                self.l1_ratio_ = float(self.l1_ratios_[ratio].mean())
                 best = models[np.arange(len(splits)), ratio, c]
                 self.coef_ = np.mean([model.coef_ for model in best], axis=0)
                 self.intercept_ = np.mean([model.intercepts for model in best], axis=0)
@@ -120,11 +118,9 @@ class LogisticRegressionCV(Logistic):
             (X[some], y[some], None if weights is None else weights[some]) for _, some in splits
         ]
         scaling = Scaling(dataset(team, X, places, weights)) if self.standardize else None
-        models, scores, self.n_iter_ = (
-            np.empty(shape, object),
-            np.zeros(shape),
-            np.zeros(shape, int),
-        )
+        models = np.empty(shape, object)
+        scores = np.zeros(shape)
+        self.n_iter_ = np.zeros(shape, int)
         order = np.argsort(self.Cs_)
         for r, ratio in enumerate(self.l1_ratios_.tolist()):
             how = (

@@ -47,11 +47,9 @@ def fit_network(
     course: Course = Course(),  # noqa: B008
 ) -> Fit:
     """Consumes the data's blocks."""
-    start, shape, hidden = (
-        begin(data, labelling.classes, team, course.checkpoint),
-        data.shape,
-        problem.hidden,
-    )
+    start = begin(data, labelling.classes, team, course.checkpoint)
+    shape = data.shape
+    hidden = problem.hidden
     work = shape.nonzeros * hidden[0] + shape.rows * int(np.dot(hidden[:-1], hidden[1:]))
     settings = _chosen(settings, work >= _LARGE, bool(course.referee and course.referee.patience))
     steps = DEFAULT_STEPS // RUN_LENGTH if settings.solver == "mixed-lbfgs" else DEFAULT_STEPS

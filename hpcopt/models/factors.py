@@ -85,10 +85,8 @@ class FactorModel:
             0,
         )
         tables = [np.zeros((1, problem.width))], [problem.as_others(items[places], self.mean)]
-        gram, bounded = (
-            None if problem.alpha is None else items.T @ items,
-            problem.factors * problem.non_negative,
-        )
+        gram = None if problem.alpha is None else items.T @ items
+        bounded = problem.factors * problem.non_negative
         return run_kernel(sheet, *tables, problem, "exact_moves", gram, (bounded,))[0][0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -105,10 +103,8 @@ class FactorModel:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> FactorModel:
         with hdf5.reading(path, FACTOR_MODEL) as file:
-            problem, mean = (
-                Factorisation(**json.loads(file.attrs["problem"])),
-                float(file.attrs["mean"]),
-            )
+            problem = Factorisation(**json.loads(file.attrs["problem"]))
+            mean = float(file.attrs["mean"])
             model = FactorModel(problem, [], [], [], mean, dict(json.loads(file.attrs["settings"])))
             for name in _NAMES:
                 model.ids.append(ids := Ids.load(file, f"{name}_ids"))

@@ -81,10 +81,8 @@ def write_liblinear(model: LinearModel, path: str | os.PathLike[str]) -> None:
             f"{path}: LIBLINEAR's format has no softmax. It keeps the predictions, but gives "
             "one-vs-rest probabilities. A name that ends in .h5 keeps both."
         )
-    weights, bias = (
-        model.coef_.T,
-        model.settings.get("bias") or (1 if model.intercepts.any() else -1),
-    )
+    weights = model.coef_.T
+    bias = model.settings.get("bias") or (1 if model.intercepts.any() else -1)
     if bias > 0:
         weights = np.vstack([weights, model.intercepts / bias])
     labels = in_liblinear_order(model.labels or [])

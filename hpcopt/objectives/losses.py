@@ -40,12 +40,10 @@ class Loss(ABC):
 
 
 class Logistic(Loss):
-    formula, smooth, kind, most_curvature = (
-        "log(1 + exp(-y w.x))",
-        True,
-        (rowwise.LOGISTIC, 0.0),
-        0.25,
-    )
+    formula = "log(1 + exp(-y w.x))"
+    smooth = True
+    kind = (rowwise.LOGISTIC, 0.0)
+    most_curvature = 0.25
 
     def derivatives(self, *arrays: Array) -> float:
         return losses.logistic_derivatives(*arrays)

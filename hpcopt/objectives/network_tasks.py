@@ -114,10 +114,8 @@ def _output(kind: str, batch: Batch, scores: Series) -> tuple[list[float], Serie
         return loss, [2 * costs * z[k] for k in first]
     if is_binary := targets.shape[1] == 1:
         # One score is the second of two, of which the first is 0.
-        z, targets = (
-            [np.hstack([0 * term, term]) for term in z],
-            np.hstack([targets < 0, targets > 0]),
-        )
+        z = [np.hstack([0 * term, term]) for term in z]
+        targets = np.hstack([targets < 0, targets > 0])
     logs = series.log_softmax(z)
     shares = series.exp(logs)
     misses = [shares[0] - targets, *shares[1:]]

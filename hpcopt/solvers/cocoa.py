@@ -53,10 +53,8 @@ class Cocoa:
             w, earlier = w + shift, earlier + shift
         epochs, gain = self.settings.local_steps or 1, objective.partitions.count / ridge
         for turn in range(ROUNDS_PER_ITERATION):
-            momentum, seeds = (
-                streak / (streak + 3),
-                (self.settings.seed, state.iteration, turn),
-            )
+            momentum = streak / (streak + 3)
+            seeds = (self.settings.seed, state.iteration, turn)
             ahead = w + momentum * (w - earlier)
             change, (agreement,) = sum_local(
                 objective, _ascend, duals, ahead, momentum, gain, epochs, seeds

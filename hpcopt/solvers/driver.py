@@ -106,12 +106,10 @@ class Driver:
         rules: StopRules,
         seconds: Callable[[], float],
     ) -> None:
-        self.objective, self.settings, self.rules, self.seconds = (
-            objective,
-            settings,
-            rules,
-            seconds,
-        )
+        self.objective = objective
+        self.settings = settings
+        self.rules = rules
+        self.seconds = seconds
         self.space, self.comm = objective.space, objective.space.comm
         self.solver, self.earlier_seconds = solver_named(settings.solver), 0.0
 

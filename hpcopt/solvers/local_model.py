@@ -85,10 +85,8 @@ class ModelPoint:
 class ModelLine:
     def __init__(self, start: ModelPoint, direction: Array) -> None:
         self.start, self.direction, self.value = start, direction, start.value
-        self.slope, self.length = (
-            float(start.gradient @ direction),
-            float(np.linalg.norm(direction)),
-        )
+        self.slope = float(start.gradient @ direction)
+        self.length = float(np.linalg.norm(direction))
         self.curvature = float(direction @ start.model.bend(direction))
         self.inner = start.inner.along(direction) if start.model.exact else None
         self.smooth = self.inner.smooth if self.inner else True
@@ -125,10 +123,8 @@ def minimise_locally(
         return point.w
     if settings.inner_solver == "tron" and not model.exact:  # On a quadratic, TRON is just CG.
         dtype = np.float32 if settings.float32 else np.float64
-        solve, gradient = (
-            context.preconditioner(point, dtype, False).solve,
-            point.gradient.astype(dtype),
-        )
+        solve = context.preconditioner(point, dtype, False).solve
+        gradient = point.gradient.astype(dtype)
         found = minimise_model(
             model.bend, gradient, solve, model.space.dot, np.inf, _FORCING, steps
         )

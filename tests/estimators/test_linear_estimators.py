@@ -65,10 +65,8 @@ def test_changing_one_word_gives_the_same_model(name, classes, options):
 def test_ridge_fits_several_targets_each_with_its_own_alpha():
     x, y = sample(0)
     y = np.column_stack([y, y**2])
-    ours, theirs = (
-        hpcopt.Ridge([1, 50], gap=1e-15).fit(x, y),
-        linear_model.Ridge([1, 50]).fit(x.toarray(), y),
-    )
+    ours = hpcopt.Ridge([1, 50], gap=1e-15).fit(x, y)
+    theirs = linear_model.Ridge([1, 50]).fit(x.toarray(), y)
     np.testing.assert_allclose(ours.predict(x), theirs.predict(x), atol=1e-5)
 
 

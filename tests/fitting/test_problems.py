@@ -89,10 +89,8 @@ def test_weight_two_equals_a_repeated_row(name):
     counts = np.random.default_rng(0).integers(1, 3, len(y))
     data, rows = dataset(x, y, team), np.repeat(np.arange(len(y)), counts)
     data.blocks[0] = replace(data.blocks[0], weights=counts.astype(float))
-    weighted, repeated = (
-        fit_data(data, team, problem, TIGHT)[0],
-        fit_arrays(x[rows], y[rows], problem, TIGHT)[0],
-    )
+    weighted = fit_data(data, team, problem, TIGHT)[0]
+    repeated = fit_arrays(x[rows], y[rows], problem, TIGHT)[0]
     assert weighted.progress.objective == pytest.approx(repeated.progress.objective, rel=1e-11)
     np.testing.assert_allclose(weighted.model.coef_, repeated.model.coef_, atol=1e-5)
 

@@ -100,10 +100,8 @@ def test_coefficients_gradient_and_hessian_agree_with_high_precision(output, act
 )
 def test_every_method_descends_without_claiming_a_proof_and_resumes(solver, search, monkeypatch):
     monkeypatch.setattr("hpcopt.fitting.network._LARGE", 0)
-    given, settings = (
-        (*sample(3), Problem(c=10, hidden=(8,))),
-        {"solver": solver, "line_search": search},
-    )
+    given = (*sample(3), Problem(c=10, hidden=(8,)))
+    settings = {"solver": solver, "line_search": search}
     found, points = fit(*given, StopRules(max_iter=60), **settings)
     assert all(b.value <= a.value * (1 + 1e-12) for a, b in pairwise(points))
     assert points[-1].value < 0.25 * points[0].value and found.progress.gap_bound is None
@@ -150,18 +148,14 @@ def test_scikit_learns_own_checks_pass(name):
     ("name", "classes"), [("MLPClassifier", 2), ("MLPClassifier", 3), ("MLPRegressor", 0)]
 )
 def test_the_namesake_finds_the_same_loss_and_predictions_at_our_weights(name, classes):
-    (x, y), options = (
-        sample(classes),
-        {"hidden_layer_sizes": (5, 3), "activation": "logistic", "alpha": 0.3},
-    )
+    x, y = sample(classes)
+    options = {"hidden_layer_sizes": (5, 3), "activation": "logistic", "alpha": 0.3}
     ours = getattr(hpcopt, name)(tol=1e-9, max_iter=5000, **options).fit(x, y)
     theirs = getattr(neural_network, name)(
         solver="lbfgs", warm_start=True, max_iter=1, **options
     ).fit(x, y)
-    theirs.coefs_, theirs.intercepts_ = (
-        [c.copy() for c in ours.coefs_],
-        [b.copy() for b in ours.intercepts_],
-    )
+    theirs.coefs_ = [c.copy() for c in ours.coefs_]
+    theirs.intercepts_ = [b.copy() for b in ours.intercepts_]
     assert theirs.fit(x, y).loss_ == pytest.approx(ours.loss_, rel=1e-8)
     np.testing.assert_allclose(theirs.predict(x), ours.predict(x), atol=1e-4)
 

@@ -145,10 +145,8 @@ def test_unknown_ids_stand_for_the_average_one():
 def test_ranking_metrics_match_scikit_learn():
     from sklearn.metrics import ndcg_score
 
-    ratings, model = (
-        ratings_of(TABLE, team_of()),
-        fit_ratings(TABLE, PROBLEMS["plain"], StopRules()).model,
-    )
+    ratings = ratings_of(TABLE, team_of())
+    model = fit_ratings(TABLE, PROBLEMS["plain"], StopRules()).model
     liked = np.isnan(TABLE) & (np.random.default_rng(0).random(TABLE.shape) < 0.3)
     test = Pairs(*map(Coded.of, np.nonzero(liked)), np.full(liked.sum(), 9.0))
     found, some = held_out_metrics(model, [test], ratings, True), liked.any(axis=1)

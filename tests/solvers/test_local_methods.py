@@ -97,12 +97,10 @@ def test_the_subspace_saves_rounds_where_partitions_are_small(team):
 @pytest.mark.parametrize("scale", [0.01, 1, 100])
 def test_a_dual_step_on_one_row_solves_that_row(loss, scale):
     x = np.array([0, 2], np.uint32), np.array([0, 1], np.uint32), scale * np.array([3.0, -4.0]), 1
-    target, cost, start, dual = (
-        np.array([-1.0]),
-        np.array([7.0]),
-        np.array([2.0, -1.0]),
-        np.zeros(1),
-    )
+    target = np.array([-1.0])
+    cost = np.array([7.0])
+    start = np.array([2.0, -1.0])
+    dual = np.zeros(1)
     w, norms = start.copy(), np.array([25.0 * scale**2])
     rowwise.dual_ascent(x, LOSSES[loss].kind, target, cost, norms, np.zeros(1, int), 1.0, dual, w)
     slope = cost * pointwise(loss, target, np.array([x[2] @ w]))[1]

@@ -65,10 +65,8 @@ def design_encoding(source: str, layout: Layout, options: ReadOptions) -> Encodi
     weight = find("--weight", [options.weight])[0] if options.weight else None
     if weight == label:
         raise InputError(f"{source}: the column {label!r} cannot be both label and weight.")
-    unused, forced = (
-        {label, weight, *find("--ignore", options.ignore)},
-        find("--categorical", options.categorical),
-    )
+    unused = {label, weight, *find("--ignore", options.ignore)}
+    forced = find("--categorical", options.categorical)
     missing = set(map(key, options.missing))
 
     numbers, categories = [], []
