@@ -47,9 +47,8 @@ def fit(x, y, problem, settings, rules, target, cores):
 
 def mnist(quick):
     if quick:
-        return datasets.load_digits(return_X_y=True)[0][:300] / 16, datasets.load_digits().target[
-            :300
-        ]
+        x, y = datasets.load_digits(return_X_y=True)
+        return x[:300] / 16, y[:300]
     table = np.loadtxt(TABLES / "mnist_5k.csv.gz", delimiter=",")
     return table[:, :-1] / 255, table[:, -1].astype(int)
 
@@ -119,33 +118,16 @@ def race(options):
             time.sleep(0.2)  # Its BLAS threads spin on for a while.
             problem = Problem(lambda_=alpha / len(y), hidden=hidden)
             rules = StopRules(tol=0, max_iter=500)
-            ours = fit(
-                x,
-                y,
-                problem,
-                Settings(seed=seed),
-                rules,
-                lambda _, peer=peer: peer.loss_,
-                options.cores,
-            )
+            how = problem, Settings(seed=seed), rules
+            ours = fit(x, y, *how, lambda _, peer=peer: peer.loss_, options.cores)
             assert options.quick or ours.progress.objective <= peer.loss_
             accuracy = np.mean(ours.model.predict(test_x) == test_y)
             runs.append([ours.progress.seconds, min(times), accuracy, peer.score(test_x, test_y)])
         ours, theirs, *accuracies = np.median(runs, axis=0)
-        rows.append(
-            [
-                alpha,
-                f"{ours:.3g}",
-                f"{theirs:.3g}",
-                f"{theirs / ours:.1f}",
-                *(f"{a:.1%}" for a in accuracies),
-            ]
-        )
-    report(
-        "networks-race",
-        ["alpha", "hpcopt", "scikit-learn", "Lead", "Held out: hpcopt", "scikit-learn"],
-        rows,
-    )
+        times = f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}"
+        rows.append([alpha, *times, *(f"{share:.1%}" for share in accuracies)])
+    header = ["alpha", "hpcopt", "scikit-learn", "Lead", "Held out: hpcopt", "scikit-learn"]
+    report("networks-race", header, rows)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import time
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -28,6 +28,7 @@ from hpcopt.spark import mllib
 FACTORS, LAMBDA, HOLDOUT = 50, 0.05, 0.1
 WITHIN = 0.01  # of the least objective that anyone reaches
 ITERATIONS = [2, 3, 4, 6, 8, 11, 15, 20, 28, 40, 56, 80]
+SAME_ITERATIONS = 20
 
 
 def real_data():
@@ -48,23 +49,44 @@ def factorize(path, *flags, ranks=1):
     return train(path, *flags, ranks=ranks, command="factorize")
 
 
-def cmfrec_fits(table, options):
-    if not importlib.util.find_spec("cmfrec"):  # It takes minutes to build, so no extra has it.
+def rivals(table, options, spark):
+    """Each peer's fit, which takes a count of iterations and gives the two tables of factors."""
+    k, lambda_, fits = table.problem.factors, table.problem.lambda_, {}
+    if importlib.util.find_spec("cmfrec"):
+        fits = {
+            f"cmfrec, {n} CG steps": partial(cmfrec, table, options, max_cg_steps=n) for n in (3, 6)
+        }
+        fits["cmfrec, Cholesky"] = partial(cmfrec, table, options, use_cg=False)
+    else:  # It takes minutes to build, so no extra has it.
         print("cmfrec is not installed, and is left out: pip install cmfrec")
-        return {}
+    if spark:
+        frame = mllib.ratings_frame(spark, table.users, table.items, table.values)
+        fits["MLlib"] = partial(mllib.fit_als, frame, k, lambda_, None)
+        fits["MLlib"](1)
+    return fits
+
+
+def cmfrec(table, options, iterations, **solves):
     from cmfrec import CMF
 
+    same = {"k": table.problem.factors, "lambda_": table.problem.lambda_, "scale_lam": True}
+    same |= {"center": False, "user_bias": False, "item_bias": False}
+    quickly = {"nthreads": options.cores, "use_float": True, "finalize_chol": False}
+    quickly |= {"precompute_for_predictions": False, "verbose": False}
     x = sp.coo_matrix((table.values, (table.users, table.items)))
-    same = {"k": table.problem.factors, "lambda_": LAMBDA, "scale_lam": True, "center": False}
-    same |= {"user_bias": False, "item_bias": False, "nthreads": options.cores, "use_float": True}
-    same |= {"finalize_chol": False, "precompute_for_predictions": False, "verbose": False}
+    model = CMF(niter=iterations, **same, **quickly, **solves).fit(x)
+    return [model.A_.astype(np.float64), model.B_.astype(np.float64)]
 
-    def fit(iterations, **solves):
-        model = CMF(niter=iterations, **same, **solves).fit(x)
-        return [model.A_.astype(np.float64), model.B_.astype(np.float64)]
 
-    fits = {f"cmfrec, {n} CG steps": lambda k, n=n: fit(k, max_cg_steps=n) for n in (3, 6)}
-    return fits | {"cmfrec, Cholesky": lambda k: fit(k, use_cg=False)}
+def mllib_session(options):
+    return nullcontext() if options.quick else mllib.mllib_session(options.cores)
+
+
+def split(path, factors, lambda_, options):
+    """The ratings for the peers, and the flags that give hpcopt the same problem and split."""
+    task = {"data": str(path), "test": None, "holdout": HOLDOUT, "reading": {}}
+    task |= {"cores": options.cores, "problem": {"factors": factors, "lambda_": lambda_}}
+    return RatingsTable(task), ("--factors", factors, "--lambda", lambda_, "--holdout", HOLDOUT)
 
 
 def climb(fit, table, target, limit):
@@ -83,32 +105,15 @@ def climb(fit, table, target, limit):
 
 
 def peers(options):
-    rows, k = [], 3 if options.quick else FACTORS
-    with ExitStack() as stack:
-        spark = None if options.quick else stack.enter_context(mllib.mllib_session(options.cores))
+    rows = []
+    with mllib_session(options) as spark:
         for name, path in reversed(all_data(options).items()):
-            task = {
-                "data": str(path),
-                "test": None,
-                "holdout": HOLDOUT,
-                "reading": {},
-                "cores": options.cores,
-            }
-            table = RatingsTable(task | {"problem": {"factors": k, "lambda_": LAMBDA}})
-            flags = "--factors", k, "--lambda", LAMBDA, "--holdout", HOLDOUT, "--trace-test"
+            table, flags = split(path, 3 if options.quick else FACTORS, LAMBDA, options)
             ours = factorize(path, *flags, "--max-iter", 40)
             target = ours["objective"] * (1 + WITHIN)
             line = next(line for line in ours["trace"] if line["objective"] <= target)
-            rmse = f"{line['test']['rmse']:.4f}; {ours['test']['rmse']:.4f} at its end"
-            rows.append([name, "hpcopt", f"{line['seconds']:.3g}", "", rmse])
-            fits = cmfrec_fits(table, options)
-            if spark:
-                frame = mllib.ratings_frame(spark, table.users, table.items, table.values)
-                fits["MLlib"] = lambda iterations, frame=frame: mllib.fit_als(
-                    frame, k, LAMBDA, None, iterations
-                )
-                fits["MLlib"](1)
-            for peer, fit in fits.items():
+            rows.append([name, "hpcopt", f"{line['seconds']:.3g}", ""])
+            for peer, fit in rivals(table, options, spark).items():
                 print(name, peer, flush=True)
                 limit = max(options.patience * line["seconds"], 60 if options.quick else 2)
                 found = climb(fit, table, target, limit * (2 if peer == "MLlib" else 1))
@@ -116,8 +121,29 @@ def peers(options):
                 seconds, lead = (
                     f"{found['over']}{found['seconds'] / by:.3g}" for by in (1, line["seconds"])
                 )
-                rows.append([name, peer, seconds, lead, f"{found['test']['rmse']:.4f}"])
-    report("ratings-peers", ["Data", "Trainer", "Seconds", "hpcopt's lead", "Held-out RMSE"], rows)
+                rows.append([name, peer, seconds, lead])
+    report("ratings-peers", ["Data", "Trainer", "Seconds", "hpcopt's lead"], rows)
+
+
+def accuracy(options):
+    """Held-out RMSE after the same iterations of ALS, and at hpcopt's default stop."""
+    rows, names = [], []
+    with mllib_session(options) as spark:
+        for name, path in reversed(all_data(options).items()):
+            for settings in [(3, 0.1)] if options.quick else [(10, 0.1), (FACTORS, LAMBDA)]:
+                table, flags = split(path, *settings, options)
+                als = "--solver", "als", "--tol", 0, "--max-iter", SAME_ITERATIONS
+                found = [factorize(path, *flags, *more) for more in (als, ())]
+                fits = rivals(table, options, spark)
+                names = [peer for peer in fits if "6" not in peer]
+                found += [table.judge(fits[peer](SAME_ITERATIONS)) for peer in names]
+                least = min(one["objective"] for one in found)
+                cells = (
+                    f"{one['test']['rmse']:.4f} ({one['objective'] / least:.3f})" for one in found
+                )
+                rows.append([name, "{}, {}".format(*settings), *cells])
+                print(rows[-1], flush=True)
+    report("ratings-accuracy", ["Data", "Factors, λ", "`als`", "`auto`", *names], rows)
 
 
 def loaded(options, scale):
@@ -190,7 +216,7 @@ def scaling(options):
     )
 
 
-PARTS = {part.__name__: part for part in (peers, acceleration, incremental, scaling)}
+PARTS = {part.__name__: part for part in (peers, accuracy, acceleration, incremental, scaling)}
 
 
 def add_options(parser):
