@@ -155,22 +155,22 @@ def loaded(options, scale):
 
 
 def acceleration(options):
-    """Seconds until the gradient norm is 1e-5 of the first, from the same starts."""
+    """Seconds until the gradient norm is a share of the first, from the same starts."""
     rows, problem = [], Factorisation(3 if options.quick else 10, LAMBDA)
-    rules = StopRules(tol=1e-5, max_iter=20 if options.quick else 10**5)
     for name, ratings in loaded(options, 0.01):
-        runs = []
-        for seed in range(1 if options.quick else 5):
-            fast = fit_factors(ratings, problem, Settings("als-ncg", seed=seed), rules).progress
-            patient = replace(rules, max_time=options.patience * fast.seconds)
-            slow = fit_factors(ratings, problem, Settings("als", seed=seed), patient)
-            ratio = slow.progress.seconds / fast.seconds
-            runs.append((ratio, not slow.reason.converged, fast.iteration, fast.seconds))
-        ratio, is_cut_off, *_ = sorted(runs)[len(runs) // 2]
-        medians = (f"{value:.3g}" for value in np.median(runs, axis=0)[2:])
-        rows.append([name, *medians, f"{'over ' * is_cut_off}{ratio:.1f}"])
-        print(rows[-1], flush=True)
-    header = ["Data", "ALS-NCG's iterations", "Its seconds", "ALS takes this many times as long"]
+        for tol in [1e-2] if options.quick else [1e-5, 1e-7]:
+            runs, rules = [], StopRules(tol=tol, max_iter=10**5)
+            for seed in range(1 if options.quick else 5):
+                fast = fit_factors(ratings, problem, Settings("als-ncg", seed=seed), rules).progress
+                patient = replace(rules, max_time=options.patience * fast.seconds)
+                slow = fit_factors(ratings, problem, Settings("als", seed=seed), patient)
+                ratio = slow.progress.seconds / fast.seconds
+                runs.append((ratio, not slow.reason.converged, fast.iteration, fast.seconds))
+            ratio, is_cut_off, *_ = sorted(runs)[len(runs) // 2]
+            medians = (f"{value:.3g}" for value in np.median(runs, axis=0)[2:])
+            rows.append([name, f"{tol:g}", *medians, f"{'over ' * is_cut_off}{ratio:.1f}"])
+            print(rows[-1], flush=True)
+    header = ["Data", "Tolerance", "ALS-NCG's iterations", "Its seconds", "Its lead over ALS"]
     report("als-ncg", header, rows)
 
 

@@ -56,8 +56,10 @@ def _scikit_learn(table: Table, cores: int, stack: ExitStack) -> Fit:
     if problem.loss == "logistic":
         _refuse(one_against_the_rest=table.labelling.outputs > 1 and not table.labelling.is_softmax)
         solver = "saga" if ratio else "newton-cg"
-        penalty = {"penalty": "elasticnet", "l1_ratio": ratio} if ratio else {}
-        model = linear_model.LogisticRegression(C=c, solver=solver, **penalty, **many)
+        model = linear_model.LogisticRegression(C=c, solver=solver, **many)
+        if ratio:  # Before version 1.8, the ratio counts only with this penalty.
+            is_old = model.get_params().get("penalty") == "l2"
+            model.set_params(l1_ratio=ratio, **{"penalty": "elasticnet"} if is_old else {})
     elif problem.loss == "squared" and ratio:
         model = linear_model.ElasticNet(table.lambda_ / 2, l1_ratio=ratio, **many)
     elif problem.loss == "squared":
