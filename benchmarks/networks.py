@@ -24,25 +24,25 @@ from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
 
 TABLES = Path(os.environ.get("HPCOPT_REFERENCE", "."), "data/tables")
-TARGET, MOST_ITERATIONS = 1e-3, 1000  # The target is a share of the first loss.
+TARGET, MOST_ITERATIONS = 1e-3, 400  # The target is a share of the first loss.
+NEAR = 1.1  # A run counts as having reached a plateau when it is within this factor of it.
 SEARCHES = {"PELS": {"line_search": "pels"}} | {
     f"c2={c2}": {"line_search": "wolfe", "wolfe_curvature": c2} for c2 in (0.9, 0.1)
 }
 
 
 def fit(x, y, problem, settings, rules, target, cores):
-    """The fit, stopped once its objective is at most `target(the first objective)`."""
+    """The model and the trace, stopped at an objective of `target(the first objective)`."""
     seen = []
 
     def is_there():
-        return StopReason.INTERRUPTED if seen[-1] <= target(seen[0]) else None
+        return StopReason.INTERRUPTED if seen[-1].objective <= target(seen[0].objective) else None
 
     with assemble(Communicator(), cores) as team:
         data = Dataset.of("X", [matrix_blocks(x, y.astype(float), 1)], team.comm)
-        watch = Watch([lambda progress, _: seen.append(progress.objective)], is_there)
-        return fit_network(
-            data, team, problem, Labelling.of(problem, data), settings, rules, Course(watch)
-        )
+        watch = Watch([lambda progress, _: seen.append(progress)], is_there)
+        given = problem, Labelling.of(problem, data), settings, rules
+        return fit_network(data, team, *given, Course(watch)).model, seen
 
 
 def mnist(quick):
@@ -70,34 +70,37 @@ def thesis_data(quick):
         yield "MNIST, 500 rows", *(part[::10] for part in mnist(quick)), (256, 64)
 
 
+def to_a_common_loss(x, y, problem, solver, seed, options):
+    """Each search's iterations and seconds to a loss that all reach, and whether it ended short."""
+    rules, traces = StopRules(tol=0, max_iter=20 if options.quick else MOST_ITERATIONS), []
+    for search in SEARCHES.values():
+        how = problem, Settings(solver, preconditioner="none", seed=seed, **search), rules
+        traces.append(fit(x, y, *how, lambda first: TARGET * first, options.cores)[1])
+    target, ends = TARGET * traces[0][0].objective, [trace[-1].objective for trace in traces]
+    level = target if max(ends) <= target else NEAR * max(ends)
+    firsts = (next(line for line in trace[1:] if line.objective <= level) for trace in traces)
+    return [
+        (line.iteration, line.seconds, end > target) for line, end in zip(firsts, ends, strict=True)
+    ]
+
+
 def thesis(options):
     """Sigmoid layers, the squared loss on a softmax, and no penalty or preconditioner."""
-    rows, rules = [], StopRules(tol=0, max_iter=20 if options.quick else MOST_ITERATIONS)
+    rows, seeds = [], range(1 if options.quick else 11)
     for name, x, y, hidden in thesis_data(options.quick):
         problem = Problem(
             lambda_=0.0, hidden=hidden, activation="sigmoid", squares_probabilities=True
         )
         for solver in "lbfgs", "ncg":
-            cells = []
-            for search in SEARCHES.values():
-                runs = []
-                for seed in range(1 if options.quick else 11):
-                    settings = Settings(solver, preconditioner="none", seed=seed, **search)
-                    found = fit(
-                        x, y, problem, settings, rules, lambda first: TARGET * first, options.cores
-                    )
-                    missed = np.inf if found.reason is not StopReason.INTERRUPTED else 0
-                    runs.append(
-                        [found.progress.iteration + missed, found.progress.seconds + missed]
-                    )
-                iterations, seconds = np.median(runs, axis=0)
-                misses = np.isinf(runs).any(axis=1).sum()
-                cells.append(
-                    f"{iterations:.0f} in {seconds:.2g} s" + f" ({misses} missed)" * bool(misses)
-                )
-            rows.append([name, solver, *cells])
+            runs = np.array([to_a_common_loss(x, y, problem, solver, s, options) for s in seeds])
+            cells = (f"{n:.0f} in {seconds:.2g} s" for n, seconds, _ in np.median(runs, axis=0))
+            ratios = np.median(runs[:, 1:, 0] / runs[:, :1, 0], axis=0)
+            saving = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+            short = ", ".join(f"{count:.0f}" for count in runs[:, :, 2].sum(axis=0))
+            rows.append([name, solver, *cells, saving, short])
             print(rows[-1], flush=True)
-    report("networks-thesis", ["Data", "Solver", *SEARCHES], rows)
+    header = ["Data", "Solver", *SEARCHES, "PELS's saving", "Ended short"]
+    report("networks-thesis", header, rows)
 
 
 def race(options):
@@ -119,10 +122,10 @@ def race(options):
             problem = Problem(lambda_=alpha / len(y), hidden=hidden)
             rules = StopRules(tol=0, max_iter=500)
             how = problem, Settings(seed=seed), rules
-            ours = fit(x, y, *how, lambda _, peer=peer: peer.loss_, options.cores)
-            assert options.quick or ours.progress.objective <= peer.loss_
-            accuracy = np.mean(ours.model.predict(test_x) == test_y)
-            runs.append([ours.progress.seconds, min(times), accuracy, peer.score(test_x, test_y)])
+            model, (*_, end) = fit(x, y, *how, lambda _, peer=peer: peer.loss_, options.cores)
+            assert options.quick or end.objective <= peer.loss_
+            accuracy = np.mean(model.predict(test_x) == test_y)
+            runs.append([end.seconds, min(times), accuracy, peer.score(test_x, test_y)])
         ours, theirs, *accuracies = np.median(runs, axis=0)
         times = f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}"
         rows.append([alpha, *times, *(f"{share:.1%}" for share in accuracies)])
