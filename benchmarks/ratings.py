@@ -182,8 +182,10 @@ def incremental(options):
         fit = partial(fit_factors, ratings, problem, rules=StopRules(None, 0, 10**6, seconds))
         variants = {scheme: [{"scheme": scheme}] for scheme in SCHEMES}
         variants["strata-b, stochastic"] = [{"schedule": "stochastic"}]
-        grid = [(count, step) for count in (4, 64) for step in (None, 1e-3)]
+        grid = [(count, step) for count in (2, 4, 8, 16) for step in (None, 0.1)]
         variants["strata-b, tuned"] = [{"subsets": n, "step_size": step} for n, step in grid]
+        published = [{"subsets": n, "preconditioner": "none"} for n in (4, 16, 64)]
+        variants["strata-b, tuned, unscaled"] = published
         for variant, tries in variants.items():
             ours, theirs = (
                 min(

@@ -12,7 +12,13 @@ from dataclasses import asdict
 from functools import partial
 
 from hpcopt.cli.backend import add_backend_options, backend, check_backend_options
-from hpcopt.cli.job import Job, add_job_options, check_job_options, solver_settings
+from hpcopt.cli.job import (
+    Job,
+    add_job_options,
+    add_preconditioner_option,
+    check_job_options,
+    solver_settings,
+)
 from hpcopt.cli.options import Parser, at_least_one, count, not_negative, positive
 from hpcopt.cli.read_options import RATINGS_HELP, add_file_options, add_rating_columns, read_options
 from hpcopt.data.options import LabelRule
@@ -71,10 +77,12 @@ def add_options(parser: Parser) -> None:
 
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=["auto", *FACTORISERS], default="auto", help="default: auto")
+    add_preconditioner_option(add)
     add("--cg-steps", type=at_least_one, metavar="N", help="in place of ALS's Cholesky solves")
     add("--scheme", choices=SCHEMES, help="how threads share a subset (default: strata-b)")
     add("--schedule", choices=["deterministic", "stochastic"], help="the order of the subsets")
-    add("--subsets", type=at_least_one, metavar="N", help=f"default: {hamsi.SUBSETS}")
+    usual = f"{hamsi.SUBSETS} for hamsi, {hamsi.GRADIENT_SUBSETS} for minibatch-gd"
+    add("--subsets", type=at_least_one, metavar="N", help=f"default: {usual}")
     add("--step-size", type=positive, metavar="S", help="the first one along the gradient")
     add("--history", type=at_least_one, metavar="M", help="the pairs that hamsi remembers (5)")
     add("--seed", type=count, default=0, metavar="N", help="for all random choices")

@@ -76,6 +76,11 @@ def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
     add("--trace-test", action="store_true", help="add the held-out metrics to each")
 
 
+def add_preconditioner_option(add: Callable[..., Any]) -> None:
+    purpose = "none runs the methods as published (default: auto)"
+    add("--preconditioner", choices=["auto", "none"], default="auto", help=purpose)
+
+
 def check_job_options(options: argparse.Namespace) -> None:
     has_held_out = options.test or options.holdout
     if options.checkpoint_every is not None and not options.checkpoint:

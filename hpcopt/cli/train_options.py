@@ -5,7 +5,12 @@ from __future__ import annotations
 import argparse
 
 from hpcopt.cli.backend import add_backend_options, check_backend_options
-from hpcopt.cli.job import add_job_options, check_job_options, solver_settings
+from hpcopt.cli.job import (
+    add_job_options,
+    add_preconditioner_option,
+    check_job_options,
+    solver_settings,
+)
 from hpcopt.cli.liblinear_options import add_liblinear_options, translate
 from hpcopt.cli.options import Parser, at_least_one, count, fraction, not_negative, positive
 from hpcopt.cli.problem_options import add_problem_options, problem_of
@@ -46,12 +51,7 @@ def add_options(parser: Parser) -> None:
         metavar="C2",
         help="the Wolfe search's constant (default: 0.9, and 0.1 for ncg)",
     )
-    add(
-        "--preconditioner",
-        choices=["auto", "none"],
-        default="auto",
-        help="none runs the methods as published, all in float64 (default: auto)",
-    )
+    add_preconditioner_option(add)
     add(
         "--history",
         type=at_least_one,

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +135,7 @@ class FactorObjective:
             if problem.alpha is not None
             else [None] * 2
         )
-        sides = [self._on_rows(side, factors.gradients, tables, grams[1 - side]) for side in SIDES]
+        sides = [self._on_rows(side, tables, grams[1 - side], factors.gradients) for side in SIDES]
         gradient = np.concatenate([rows for found, _ in sides for rows in found])
         loss, squares = self.space.comm.total(sides[USERS][1], self._weighted_dot(w, w))
         if grams[USERS] is not None:
@@ -144,31 +145,32 @@ class FactorObjective:
             bounded[(bounded > 0) & (w.reshape(gradient.shape)[:, : problem.factors] == 0)] = 0
         return FactorPoint(self, w, loss + problem.lambda_ * squares, gradient.ravel(), loss)
 
-    def alternate(self, w: Array, cg_steps: int | None) -> Array:
+    def alternate(self, w: Array, cg_steps: int | None, preconditioned: bool = True) -> Array:
         """Minimise over the users with the items fixed, and then over the items."""
         w, problem = w.copy(), self.problem
         tables = self.space.tables(w)
         for side in SIDES:
             others = tables[1 - side]
             gram = None if problem.alpha is None else self._gram(others, others)
-            if cg_steps:
-                inverse = self._typical_inverse(side, others, gram)
-                moves, _ = self._on_rows(
-                    side, factors.conjugate_steps, tables, gram, inverse, cg_steps
-                )
+            on_rows = partial(self._on_rows, side, tables, gram)
+            if not cg_steps:
+                moves, _ = on_rows(factors.exact_moves, problem.factors * problem.non_negative)
             else:
-                moves, _ = self._on_rows(
-                    side, factors.exact_moves, tables, gram, problem.factors * problem.non_negative
+                inverse = (
+                    self._typical_inverse(side, others, gram)
+                    if preconditioned
+                    else np.eye(problem.width)
+                )
+                moves, _ = on_rows(
+                    factors.conjugate_steps, inverse.astype(np.float32).ravel(), cg_steps
                 )
             tables[side] += np.concatenate(moves)
         return w
 
     def quartic(self, w: Array, way: Array) -> Array:
         """The coefficients of f(w + t * way) - f(w), from the constant term up."""
-        problem, (users, items), (user_way, item_way) = (
-            self.problem,
-            *map(self.space.tables, (w, way)),
-        )
+        problem = self.problem
+        (users, items), (user_way, item_way) = map(self.space.tables, (w, way))
         others = [problem.as_others(items, self.mean), problem.as_others(item_way, 0.0, 0.0)]
         terms = np.sum(
             self.ratings.map(USERS, _quartic, [users, user_way], others, problem), axis=0
@@ -189,9 +191,9 @@ class FactorObjective:
     def _on_rows(
         self,
         side: int,
-        kernel: Callable[..., float],
         tables: list[Array],
         gram: Array | None,
+        kernel: Callable[..., float],
         *more: Any,
     ) -> tuple[list[Array], float]:
         others = self.problem.as_others(tables[1 - side], self.mean)
@@ -207,15 +209,10 @@ class FactorObjective:
         typical = self._gram(vectors * ratings.counts[1 - side][:, None], vectors) / ratings.size
         if gram is not None:
             rows = len(ratings.census.ids[side])
-            typical = (problem.alpha or 0) * abs(
-                ratings.mean
-            ) * typical + gram * rows / ratings.size
+            confidence = (problem.alpha or 0) * abs(ratings.mean)
+            typical = confidence * typical + gram * rows / ratings.size
         shift = problem.lambda_ + 0.01 * np.median(typical.diagonal()) + 1e-6 * typical.trace()
-        return (
-            (shift * np.linalg.pinv(typical + shift * np.eye(problem.width)))
-            .astype(np.float32)
-            .ravel()
-        )
+        return shift * np.linalg.pinv(typical + shift * np.eye(problem.width))
 
     def _gram(self, a: Array, b: Array) -> Array:
         return self.space.comm.sum(a.T @ b)

@@ -20,19 +20,20 @@ class AlsState(NamedTuple):
 class Als:
     def __init__(self, context: Context) -> None:
         self.objective: FactorObjective = context.objective  # type: ignore[assignment]
-        self.context, self.cg_steps = context, context.settings.cg_steps
+        self.context, settings = context, context.settings
+        self.solves = settings.cg_steps, settings.preconditioner != "none"
 
     def start(self, point: Any) -> AlsState:
         return AlsState(point)
 
     def step(self, state: AlsState) -> AlsState:
-        return AlsState(self.objective.at(self.objective.alternate(state.point.w, self.cg_steps)))
+        return AlsState(self.objective.at(self.objective.alternate(state.point.w, *self.solves)))
 
 
 class AlsNcg(Als):
     def step(self, state: AlsState) -> AlsState:
         point, space = state.point, self.objective.space
-        scaled = point.w - self.objective.alternate(point.w, self.cg_steps)
+        scaled = point.w - self.objective.alternate(point.w, *self.solves)
         square, direction = space.dot(point.gradient, scaled), -scaled
         if state.scaled is not None and state.direction is not None and state.square > 0:
             beta = (square - space.dot(point.gradient, state.scaled)) / state.square

@@ -2,7 +2,8 @@
 
 An iteration steps on each subset in turn, and then on the first again. The change in that subset's
 gradient gives L-BFGS a consistent pair. Beyond the paper, an iteration that raises the objective
-is dropped and the step halved, so that no step needs tuning by hand.
+is dropped and the step halved, so that no step needs tuning by hand; and both methods work on
+vectors scaled by the roots of their counts of ratings, to which their curvatures are proportional.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from hpcopt.solvers.method import Diverged
 from hpcopt.solvers.settings import Context
 
 Array = np.ndarray
-SUBSETS = 16
+# Each subset costs arithmetic on whole vectors, and HAMSI's costs several times as much.
+SUBSETS, GRADIENT_SUBSETS = 2, 4
 _PAIRS = 5
 _GROWTH, _LEAST_RATE = 1.1, 1e-30
 _LEAST_DAMPING, _FIRST_DAMPING = 0.02, 0.5
@@ -42,28 +44,30 @@ class Hamsi:
         self.objective: FactorObjective = context.objective  # type: ignore[assignment]
         self.settings = settings = context.settings
         self.pairs = (settings.history or _PAIRS) if pairs is None else pairs
-        self.subsets = Subsets(
-            self.objective, settings.scheme, settings.subsets or SUBSETS, settings.seed
-        )
+        count = settings.subsets or (SUBSETS if self.pairs else GRADIENT_SUBSETS)
+        self.subsets = Subsets(self.objective, settings.scheme, count, settings.seed)
+        power = 0.0 if settings.preconditioner == "none" else -0.5
+        self.scales = np.repeat(self.objective.counts**power, self.objective.problem.width)
 
     def start(self, point: Any) -> HamsiState:
         pairs = np.zeros((2 * self.pairs, self.objective.space.size), np.float32)
         return HamsiState(point, pairs, np.zeros((2 * self.pairs,) * 2))
 
     def step(self, state: HamsiState) -> HamsiState:
-        start, space = state.point, self.objective.space
+        start, space, scales = state.point, self.objective.space, self.scales
         # The exact step along the whole gradient gives the scale of a first step.
         rate = state.rate or self.settings.step_size
-        rate = rate or self.subsets.count * abs(start.best_step(-start.gradient)) / 2
+        rate = rate or self.subsets.count * abs(start.best_step(-(scales**2) * start.gradient)) / 2
         move = _inverse_hessian(space, state) if state.count else lambda gradient: rate * gradient
         schedule, w = self._schedule(state.iteration), start.w.copy()
         for turn, number in enumerate(schedule):
             gradient = self.subsets.gradient(number, w)
+            gradient *= scales
             if turn == 0:
                 first = gradient
             if turn == self.subsets.count:
-                pair = w - start.w, gradient - first
-            w -= move(gradient)
+                pair = (w - start.w) / scales, gradient - first
+            w -= scales * move(gradient)
         self.objective.passes += 1
         point, state = self.objective.at(w), replace(state, iteration=state.iteration + 1)
         factor = _GROWTH if point.value < start.value else 0.5

@@ -93,7 +93,8 @@ def test_strata_b_is_better_balanced_than_strata():
 @pytest.mark.parametrize(
     "settings",
     [{"solver": name} for name in ("auto", *FACTORISERS)]
-    + [{"solver": "hamsi", "schedule": "stochastic"}],
+    + [{"solver": "hamsi", "schedule": "stochastic"}]
+    + [{"solver": name, "preconditioner": "none"} for name in ("auto", "hamsi")],
     ids=str,
 )
 def test_every_solver_descends_to_the_same_low_and_resumes_bit_for_bit(settings):
@@ -113,15 +114,23 @@ def test_every_solver_descends_to_the_same_low_and_resumes_bit_for_bit(settings)
     assert resumed.progress.objective == trace[8]
 
 
+@pytest.mark.parametrize("preconditioner", ["auto", "none"])
+def test_a_gradient_step_is_divided_by_each_vectors_count_of_ratings(preconditioner):
+    problem, rated = PROBLEMS["plain"], ~np.isnan(TABLE)
+    objective, step = objective_for(problem), {"subsets": 1, "step_size": 1e-3}
+    start = objective.at(objective.first_vector(0))
+    settings = {"solver": "minibatch-gd", "preconditioner": preconditioner, "team": team_of()}
+    fit = fit_ratings(TABLE, problem, StopRules(max_iter=1), **settings, **step)
+    counts = np.concatenate([rated.sum(axis=1), rated.sum(axis=0)]).repeat(problem.width)
+    expected = start.w - 1e-3 * start.gradient / (counts if preconditioner == "auto" else 1)
+    np.testing.assert_allclose(np.concatenate(fit.model.tables).ravel(), expected, rtol=1e-10)
+
+
 def test_no_penalty_and_single_ratings_stay_finite():
     table = np.where(np.eye(6) > 0, 3.0, np.nan)
     for solver in "auto", "als", "hamsi":
-        assert (
-            fit_ratings(table, Factorisation(3, 0.0), StopRules(), solver=solver).facts[
-                "train_rmse"
-            ]
-            < 0.02
-        )
+        fit = fit_ratings(table, Factorisation(3, 0.0), StopRules(), solver=solver)
+        assert fit.facts["train_rmse"] < 0.02
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

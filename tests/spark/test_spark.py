@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from building import fit_arrays, fit_data, team_of
+from factoring import PROBLEMS, sample_ratings
 from problems import CASES, objective, sample
 from support import (
     INPUTS,
@@ -35,7 +36,10 @@ from support import (
 import hpcopt
 from hpcopt.data.options import ReadOptions
 from hpcopt.errors import InputError
+from hpcopt.fitting.factors import fit_factors
+from hpcopt.fitting.loading import load_ratings
 from hpcopt.fitting.problem import Problem
+from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopRules
 from hpcopt.spark import mllib, shards
 from hpcopt.spark.dataset import SparkReader
@@ -65,6 +69,17 @@ def test_the_same_solvers_reach_the_optimum(spark):
         settings = {"solver": solver, "line_search": search, "batch_size": 50}
         fit, _ = fit_data(data, team_of(), Problem(c=0.05), rules, **settings)
         assert fit.progress.objective == pytest.approx(best, rel=0.01 if solver == "sgd" else 1e-6)
+
+
+@pytest.mark.parametrize("name", ["biases", "implicit"])
+def test_als_takes_the_same_steps_as_without_spark(spark, name):
+    table, problem, fits = sample_ratings(), PROBLEMS[name], []
+    rated = np.nonzero(~np.isnan(table))
+    np.savetxt("r.csv", np.column_stack([*rated, table[rated]]), "%d", ",")
+    for context in spark.sparkContext, None:
+        ratings, _ = load_ratings("r.csv", ReadOptions(), team_of(), spark=context, partitions=2)
+        fits.append(fit_factors(ratings, problem, Settings("als"), StopRules(max_iter=2)))
+    np.testing.assert_allclose(*(np.concatenate(fit.model.tables) for fit in fits), atol=1e-10)
 
 
 def test_spark_mpi_and_mllib_agree_and_reach_the_reference(spark):
