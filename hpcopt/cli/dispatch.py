@@ -19,7 +19,7 @@ _USAGE = f"""usage: hpcopt COMMAND [-n RANKS] [--hosts A,B] ...
 Train large models on one machine or across MPI ranks.
 
 commands:
-{chr(10).join(f"  {name:10}{purpose}" for name, purpose in run.COMMANDS.items())}
+{chr(10).join(f"  {name:11}{purpose}" for name, purpose in run.COMMANDS.items())}
 
 -n starts that many ranks: here, or over ssh on the --hosts (default: one on each).
 hpcopt COMMAND --help gives a command's options."""

@@ -28,7 +28,7 @@ from hpcopt.parallel.threads import Team
 from hpcopt.solvers.driver import Monitor, Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason
-from hpcopt.solvers.table import Solver
+from hpcopt.solvers.table import Solver, in_use
 
 log = logging.getLogger(__name__)
 _EXIT_CODES = {StopReason.SIGNAL: 75, StopReason.INTERRUPTED: 130}
@@ -174,7 +174,7 @@ class Job:
             "converged": fit.reason.converged,
             "stop_reason": fit.reason.value,
             "solver": fit.settings.solver,
-            "settings": asdict(fit.settings),
+            "settings": in_use(fit.settings),
             "iterations": counters.pop("iteration"),
             "solve_seconds": counters.pop("seconds"),
             **counters,

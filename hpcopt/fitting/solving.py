@@ -18,6 +18,7 @@ from hpcopt.parallel.threads import Team
 from hpcopt.solvers.driver import Driver, Outcome, Progress, Watch
 from hpcopt.solvers.settings import Settings
 from hpcopt.solvers.stopping import StopReason, StopRules
+from hpcopt.solvers.table import in_use
 
 
 class Fit(NamedTuple):
@@ -76,4 +77,4 @@ def solve(
 def record_of(settings: Settings, rules: StopRules, progress: Progress) -> dict[str, Any]:
     """What a model remembers of its solve."""
     reached = {"objective": progress.objective, "gap_bound": progress.gap_bound}
-    return asdict(settings) | asdict(rules) | reached
+    return in_use(settings) | asdict(rules) | reached

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +64,13 @@ def build_method(context: Context) -> Method:
         return solver.projected(context)
     method = solver.build(context)
     return WarmStart(context, method) if context.settings.warm_start == "sgd" else method
+
+
+def in_use(settings: Settings) -> dict[str, Any]:
+    """Without the options that only other solvers have."""
+    solvers, own = (SOLVERS | FACTORISERS).values(), solver_named(settings.solver).options
+    others = {option for solver in solvers for option in solver.options} - set(own)
+    return {name: value for name, value in asdict(settings).items() if name not in others}
 
 
 def describe(settings: Settings) -> str:

@@ -115,7 +115,8 @@ def test_a_limit_gives_a_warning_a_model_and_exit_code_zero(option, reason):
     assert (done.stdout, done.stderr.count("warning: stopped short")) == ("", 1)
     summary = json.loads(Path("s.json").read_text())
     assert (summary["converged"], summary["stop_reason"]) == (False, reason)
-    assert load_model("clean.svm.model.h5").settings["c"] == 1
+    settings = load_model("clean.svm.model.h5").settings
+    assert settings["c"] == 1 and "line_search" in settings and "rho" not in settings
 
 
 def test_a_late_bad_line_names_its_place_and_leaves_the_old_model():
