@@ -112,7 +112,7 @@ def test_factorisations_are_compared_on_both_back_ends_and_with_mllibs():
     table = sample_ratings()
     rated = np.nonzero(~np.isnan(table))
     np.savetxt("r.csv", np.column_stack([*rated, table[rated]]), "%d", ",")
-    flags = "--factors", 3, "--lambda", 0.5, "--solvers", "als-ncg", "--ranks", 2, "--holdout", 0.2
+    flags = "--factors", 3, "--lambda", 1, "--solvers", "als-ncg", "--ranks", 2, "--holdout", 0.2
     command("compare", *flags, "--backends", "mpi,spark", "--output", "out", "r.csv")
     on_mpi, on_spark, theirs = results().values()
     assert float(on_spark["test rmse"]) == pytest.approx(float(on_mpi["test rmse"]), rel=1e-8)

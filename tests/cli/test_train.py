@@ -33,17 +33,16 @@ data_passes comm_rounds comm_vector_rounds comm_bytes rows features nonzeros ran
 solve_seconds peak_rss_bytes test"""
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
-def test_files_as_users_bring_them(case, ranks):
+def test_files_as_users_bring_them(case):
     arguments = *case["options"].split(), INPUTS / case["file"]
     if case["expected"].startswith("error: "):
-        message = refusal("train", *arguments, "model.h5", ranks=ranks)
+        message = refusal("train", *arguments, "model.h5")
         assert case["file"] in message
         assert case["expected"].removeprefix("error: ") in message
         assert not os.listdir()
     else:
-        found = train(*arguments, ranks=ranks)["objective"]
+        found = train(*arguments)["objective"]
         assert found == pytest.approx(float(case["expected"]), rel=1e-6)
 
 

@@ -56,7 +56,7 @@ def test_default_settings_reach_the_reference(row):
 @pytest.mark.parametrize("row", [r for r in ROWS if "imdb" not in r["file"]], ids=name_of)
 def test_every_solver_reaches_the_reference_or_says_that_it_did_not(row, solver):
     must_arrive = solver not in ("gd", "sgd") and any(name in row["file"] for name in WELL_SCALED)
-    limit = 1500 if must_arrive else 20
+    limit = 1500 if must_arrive else 8
     fit, _ = fit_file(row["file"], Problem(row["loss"]), StopRules(max_iter=limit), solver=solver)
     gap = fit.progress.objective / float(row["objective"]) - 1
     assert gap >= -1e-9

@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -22,12 +23,14 @@ from hpcopt import load_model
 CLEAN = INPUTS / "clean.svm"
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 8])
-def test_the_mpi_suite_passes_on_real_ranks(ranks):
+@pytest.mark.parametrize(
+    ("ranks", "chosen"),
+    [(2, "distributed and not references"), (3, ""), (8, "references or sharded_vectors_give")],
+)
+def test_the_mpi_suite_passes_on_real_ranks(ranks, chosen):
     options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
-    suite = "tests/mpi" if ranks == 3 else "tests/mpi/test_distributed.py"
     done = execute(
-        python("-m", "mpi4py", "-m", "pytest", *options, suite, ranks=ranks),
+        python("-m", "mpi4py", "-m", "pytest", *options, "-k", chosen, "tests/mpi", ranks=ranks),
         cwd=ROOT,
         timeout=500,
     )
@@ -77,7 +80,7 @@ def test_a_crash_on_some_ranks_ends_the_job_with_one_message():
         "run.main('train')\n"
     )
     done = execute(python("crash.py", CLEAN, ranks=4), timeout=60)
-    assert done.returncode == 1
+    assert done.returncode in (1, signal.SIGKILL)  # MPICH may report the ranks that it has killed.
     assert done.stderr.count("ZeroDivisionError") == 1
 
 
