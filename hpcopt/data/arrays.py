@@ -38,6 +38,8 @@ def matrix_blocks(
             raise InputError(f"X[{rows.start + bad.row}]: {bad}") from None
 
     offsets = matrix.indptr if is_sparse else np.arange(count + 1) * width
+    if is_sparse and (np.diff(offsets, prepend=0, append=matrix.indices.size) < 0).any():
+        raise InputError("X is not a valid sparse matrix: its indptr is out of order.")
     return (threads or Threads()).map(block, list(row_blocks(offsets)))
 
 

@@ -40,27 +40,27 @@ class Sparse:
         def row_of(entry: np.intp) -> int:
             return int(np.searchsorted(offsets, entry, "right")) - 1
 
-        inside_row = np.ones(indices.size + 1, bool)
-        inside_row[offsets] = False
-        inside_row = inside_row[1:-1]
-        if (inside_row & (indices[1:] <= indices[:-1])).any():
+        offsets = offsets.astype(np.uint32)
+        if not packing.rows_ascend(offsets, indices):
             rows = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
-            order = np.argsort(rows << 32 | indices)
+            keys = rows << 32 | indices
+            order = np.argsort(keys)
             indices, values = indices[order], None if values is None else values[order]
-            for entry in np.flatnonzero(inside_row & (indices[1:] == indices[:-1])):
+            for entry in np.flatnonzero(np.diff(keys[order]) == 0):
                 cause = f"index {indices[entry]} appears twice. Each may appear once in a row."
                 raise BadRow(row_of(entry), cause)
-        if values is not None:
-            for entry in np.flatnonzero(~np.isfinite(values)):
-                cause = f"feature {indices[entry]} is {values[entry]}. Values must be finite."
-                raise BadRow(row_of(entry), cause)
+        if values is None:
+            return Sparse(offsets, indices, None)
+        zeros, ones, not_finite = packing.count_special(values)
+        if not_finite:
+            entry = np.isfinite(values).argmin()
+            cause = f"feature {indices[entry]} is {values[entry]}. Values must be finite."
+            raise BadRow(row_of(entry), cause)
+        if zeros:
             kept = values != 0
-            if not kept.all():
-                offsets = offsets - np.searchsorted(np.flatnonzero(~kept), offsets)
-                indices, values = indices[kept], values[kept]
-            if (values == 1).all():
-                values = None
-        return Sparse(offsets.astype(np.uint32), indices, values)
+            offsets -= np.searchsorted(np.flatnonzero(~kept), offsets).astype(np.uint32)
+            indices, values = indices[kept], values[kept]
+        return Sparse(offsets, indices, None if ones == values.size else values)
 
     @staticmethod
     def from_dense(array: np.ndarray, first_id: int) -> Sparse:

@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.kernels.prefetch import prefetch
 
 Array = np.ndarray
 Lanes = tuple[int, ...]
@@ -102,22 +103,12 @@ def _round(context: Any, a: Any, i: Any, b: Any, j: Any, lanes: Any) -> Any:
     return types.void(a, i, b, j, lanes), generate
 
 
-@intrinsic
-def _prefetch(context: Any, a: Any, i: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(a)(context, builder, arguments[0]).data
-        row = context.cast(builder, arguments[1], i, types.int64)
-        start = builder.gep(data, [builder.mul(row, row.type(len(lanes)))])
-        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # read, keep, data
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for place in sorted({*range(0, len(lanes), 8), len(lanes) - 1}):
-            address = builder.bitcast(
-                builder.gep(start, [cgutils.intp_t(place)]), cgutils.voidptr_t
-            )
-            builder.call(function, [address, *flags])
-
-    return types.void(a, i, lanes), generate
+@helper
+def _prefetch(a: Array, i: int, lanes: tuple[int, ...]) -> None:
+    start = np.int64(i) * len(lanes)
+    for place in range(0, len(lanes), 8):
+        prefetch(a, start + place)
+    prefetch(a, start + len(lanes) - 1)
 
 
 @intrinsic

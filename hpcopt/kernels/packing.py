@@ -1,4 +1,4 @@
-"""Repacking entries: new column numbers, and doubles split in two halves."""
+"""Checking and repacking entries: new column numbers, and doubles split in two halves."""
 
 from __future__ import annotations
 
@@ -7,6 +7,30 @@ import numpy as np
 from hpcopt.kernels.jit import kernel
 
 Array = np.ndarray
+
+
+@kernel
+def rows_ascend(offsets: Array, indices: Array) -> bool:
+    """Whether the indices rise within every CSR row."""
+    falls, later = 0, indices[1:]
+    for k in range(later.size):
+        falls += later[k] <= indices[k]
+    for row in range(offsets.size - 1):
+        start = offsets[row]
+        if 0 < start < offsets[row + 1]:
+            falls -= indices[start] <= indices[start - 1]
+    return falls == 0
+
+
+@kernel
+def count_special(values: Array) -> tuple[int, int, int]:
+    """How many values are 0, how many are 1, and how many are not finite."""
+    zeros = ones = finite = 0
+    for k in range(values.size):
+        zeros += values[k] == 0
+        ones += values[k] == 1
+        finite += abs(values[k]) < np.inf
+    return zeros, ones, values.size - finite
 
 
 @kernel

@@ -12,8 +12,19 @@ import numpy as np
 from numba import uint64
 
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.kernels.prefetch import prefetch
 
 Array = np.ndarray
+_AHEAD = 512  # entries
+
+
+@helper
+def _fetch_ahead(start: int, stop: int, columns: Array, values: Array | None) -> None:
+    """The processor's own prefetching starts afresh on every page."""
+    for k in range(start + _AHEAD, stop + _AHEAD, 16):
+        prefetch(columns, k)
+        if values is not None:
+            prefetch(values, k)
 
 
 @helper
@@ -50,7 +61,9 @@ def _add(
 def times(offsets: Array, columns: Array, values: Array | None, v: Array, out: Array) -> None:
     """out = X @ v"""
     for row in range(out.size):
-        out[row] = _dot(offsets[row], offsets[row + 1], columns, values, v)
+        start, stop = offsets[row], offsets[row + 1]
+        _fetch_ahead(start, stop, columns, values)
+        out[row] = _dot(start, stop, columns, values, v)
 
 
 @kernel
@@ -60,7 +73,9 @@ def add_transposed(
     """out += X.T @ factors"""
     for row in range(factors.size):
         if factors[row] != 0:  # The squared hinge switches many rows off.
-            _add(offsets[row], offsets[row + 1], columns, values, factors[row], out)
+            start, stop = offsets[row], offsets[row + 1]
+            _fetch_ahead(start, stop, columns, values)
+            _add(start, stop, columns, values, factors[row], out)
 
 
 @kernel
@@ -71,5 +86,6 @@ def add_gram(
     for row in range(factors.size):
         if factors[row] != 0:
             start, stop = offsets[row], offsets[row + 1]
+            _fetch_ahead(start, stop, columns, values)
             factor = factors[row] * _dot(start, stop, columns, values, v)
             _add(start, stop, columns, values, factor, out)

@@ -6,15 +6,10 @@ and the margins in L2, and an entry's place is two 16-bit numbers.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.kernels.prefetch import prefetch
 
 Array = np.ndarray
 
@@ -24,25 +19,12 @@ WIDTH = 1 << _SHIFT
 _CACHE_LINE = 64
 
 
-@intrinsic
-def _prefetch(context: Any, array: Any, place: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # read, keep, data
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *flags])
-
-    return types.void(array, place), generate
-
-
 @helper
 def _weights_of(tile: int, starts: Array, v: Array) -> Array:
     """A tile's entries come in no order that the processor could foresee, so fetch ahead."""
     if tile + 2 < starts.size and starts[tile + 2] - starts[tile + 1] > WIDTH // 16:
         for column in range((tile + 1) * WIDTH, (tile + 2) * WIDTH, _CACHE_LINE // v.itemsize):
-            _prefetch(v, column)
+            prefetch(v, column)
     return v[tile * WIDTH :]
 
 

@@ -67,3 +67,12 @@ def test_newer_and_foreign_files_are_refused_by_name(model):
     for path, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             load_model(path)
+
+
+@pytest.mark.parametrize(("part", "value"), [("indptr", 10**6), ("indptr", -1), ("indices", 10**6)])
+def test_a_broken_sparse_matrix_reaches_no_kernel(part, value):
+    x, y = random_problem()
+    model = fit_arrays(x, y)[0].model
+    getattr(x, part)[5] = value
+    with pytest.raises(InputError, match="not a valid sparse matrix"):
+        model.predict(x)
