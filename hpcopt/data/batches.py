@@ -38,6 +38,7 @@ class BatchRecipe:
     targets_and_costs: Callable[[Rows], tuple[Array, Array]]
     depth: int  # the widest layer's units
     float32: bool
+    may_reorder = False  # A network's weights are kept in the order of the columns.
 
     def ids(self, in_use: Array) -> Array:
         return in_use

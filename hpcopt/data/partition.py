@@ -9,7 +9,15 @@ from enum import Enum
 
 import numpy as np
 
-from hpcopt.data.columns import NARROW, ColumnIndex, Columns, ids_in_use, plan_columns
+from hpcopt.data.columns import (
+    FEW,
+    NARROW,
+    ColumnIndex,
+    Columns,
+    first_entries,
+    ids_in_use,
+    plan_columns,
+)
 from hpcopt.data.dataset import Dataset
 from hpcopt.data.extensions import Constant, WithConstant, for_outputs
 from hpcopt.data.matrices import CsrMatrix, DenseMatrix, Matrix, TiledMatrix
@@ -54,6 +62,7 @@ class Recipe:
     float32: bool = False
     by_row: bool = False
     forced: range = range(0)  # features that get a column even if no row has them
+    may_reorder = True  # the columns
 
     def ids(self, in_use: np.ndarray) -> np.ndarray:
         if self.forced:
@@ -74,9 +83,11 @@ class Packed:
 def pack(data: Dataset, team: Team, recipe: Recipe, shard: bool = True) -> Packed:
     """Empties `data.blocks` as it goes, so that no row is held twice for long."""
     shape, comm = data.shape, team.comm
-    could_be_dense_and_wide = shape.nonzeros >= _DENSE_FROM * shape.rows * NARROW
+    dense_up_to = shape.nonzeros / (_DENSE_FROM * max(1, shape.rows))  # columns
     ids = recipe.ids(ids_in_use(data.blocks, team.threads))
-    columns = plan_columns(ids, comm, shard and not could_be_dense_and_wide)
+    may_reorder = recipe.may_reorder and dense_up_to < FEW < shape.features
+    sample = first_entries(data.blocks) if may_reorder else None
+    columns = plan_columns(ids, comm, shard and dense_up_to < NARROW, sample)
     packer = recipe.packer(columns, shape)
     work = shape.nonzeros * recipe.depth // comm.size
     threads = max(1, min(team.threads.count, work // _MIN_THREAD_ENTRIES))

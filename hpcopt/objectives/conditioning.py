@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcopt.data.columns import FEW
 from hpcopt.objectives import linear_tasks as tasks
 from hpcopt.objectives import preconditioners
 from hpcopt.objectives.protocols import Preconditioner
@@ -19,7 +20,6 @@ Array = np.ndarray
 
 _NARROW = 384  # Up to here, factoring the Hessian takes a few milliseconds.
 _FACTORED_ENTRIES = 1 << 24
-_SKETCHED_WIDTH = 1 << 14
 _INTERCEPT_VARIANCE = 0.01  # It has none, but the inverse must stay within float32's digits.
 
 
@@ -45,7 +45,7 @@ def choose(point: LinearPoint, dtype: type, thorough: bool) -> Preconditioner:
         roots = space.threads.map(root, list(sampled_hessians(point, diagonal)))
         stacked: Array = np.array(roots, np.float64 if is_narrow(space) else dtype)
         return preconditioners.Factored(stacked, objective.loss.classes)
-    if thorough and space.is_whole and width <= _SKETCHED_WIDTH:
+    if thorough and space.is_whole and width <= FEW:
         sample_entries = width * min(shape.rows, preconditioners.SKETCH_ROWS)
         if sample_entries <= 4 * shape.nonzeros * space.depth:
             ridges = objective.ridges()

@@ -116,7 +116,28 @@ class Space:
         return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
-class ShardedSpace(Space):
+class ReorderedSpace(Space):
+    """The columns lie in another order than that of their ids."""
+
+    def whole(self, vector: Array) -> Array:
+        return vector.take(self._order, axis=-1)
+
+    def on_root(self, vectors: Array) -> Array:
+        return self.whole(vectors)
+
+    def part(self, whole: Array) -> Array:
+        return whole.take(self._places, axis=-1)
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.searchsorted(self.whole(self.ids), self.ids)
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.ids)
+
+
+class ShardedSpace(ReorderedSpace):
     """Each column lives at one of the ranks that touch it, and travels only to the others."""
 
     is_whole = holds_all_it_touches = False
@@ -162,19 +183,12 @@ class ShardedSpace(Space):
             vectors.dtype, copy=False
         )
 
-    def part(self, whole: Array) -> Array:
-        return whole.take(self._places, axis=-1)
-
-    @cached_property
-    def _places(self) -> Array:
-        return np.searchsorted(self.whole(self.ids), self.ids)
-
     @cached_property
     def _order(self) -> Array:
         return np.argsort(self.comm.concatenate(self.ids), kind="stable")
 
 
-class OverlappingSpace(Space):
+class OverlappingSpace(ReorderedSpace):
     """A rank holds every column that it touches, so only sums communicate, and only shared columns.
 
     That is more arithmetic than sharding, but lets a method try many points between two rounds.
@@ -221,13 +235,6 @@ class OverlappingSpace(Space):
     def on_root(self, vectors: Array) -> Array:
         return self.shards.on_root(vectors[..., self.own])
 
-    def part(self, whole: Array) -> Array:
-        return whole.take(self._places, axis=-1)
-
-    @cached_property
-    def _places(self) -> Array:
-        return np.searchsorted(self.whole(self.ids), self.ids)
-
 
 def times_each_output(vector: Array, factors: Array) -> Array:
     """A new vector, with each output's entries multiplied by its own factor."""
@@ -240,5 +247,6 @@ def times_each_output(vector: Array, factors: Array) -> Array:
 def space_for(team: Team, columns: Columns, holding: Holding, depth: int = 1) -> Space:
     columns = columns.repeated(depth)
     if not columns.routes:
-        return Space(team, columns.ids, depth)
+        is_in_order = (columns.ids[:-1] < columns.ids[1:]).all()
+        return (Space if is_in_order else ReorderedSpace)(team, columns.ids, depth)
     return (ShardedSpace if holding is Holding.OWNED else OverlappingSpace)(team, columns, depth)

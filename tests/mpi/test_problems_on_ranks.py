@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from building import dataset, fit_arrays, team_of
+import scipy.sparse as sp
+from building import dataset, fit_arrays, objective_of, team_of
 from problems import CASES, objective, sample
 
 import hpcopt
@@ -56,3 +57,18 @@ def test_the_search_agrees_across_ranks_and_bad_rows_raise_on_all(world):
     x[0, 0] = np.nan if world.rank == 1 else 0
     with pytest.raises(ValueError, match=r"on rank 1: .*NaN"):
         search.fit(x, y)
+
+
+@pytest.mark.parametrize("name", ["intercept", "softmax", "elastic net"])
+@pytest.mark.parametrize("width", [20_000, 90_000], ids=["whole", "sharded"])
+def test_common_columns_come_first_and_the_model_does_not_show_it(team, name, width):
+    problem, classes = CASES[name]
+    x, y = sample(classes)
+    rare = np.full(width, 0.01), (np.arange(width) % len(y), np.arange(width))
+    x = sp.hstack([sp.csr_matrix(rare), x], "csr")
+    ids = objective_of(x, np.sign(y - 0.5), team=team)[0].space.ids
+    assert ids[0] > width
+    fit, _ = fit_arrays(x, y, problem, team=team)
+    assert fit.reason.converged and (np.diff(fit.model.ids.astype(int)) > 0).all()
+    found = objective(problem, x, y, fit.model.coef_, fit.model.intercepts)
+    assert found == pytest.approx(fit.progress.objective, rel=1e-9)
