@@ -83,11 +83,10 @@ class Packed:
 def pack(data: Dataset, team: Team, recipe: Recipe, shard: bool = True) -> Packed:
     """Empties `data.blocks` as it goes, so that no row is held twice for long."""
     shape, comm = data.shape, team.comm
-    dense_up_to = shape.nonzeros / (_DENSE_FROM * max(1, shape.rows))  # columns
     ids = recipe.ids(ids_in_use(data.blocks, team.threads))
-    may_reorder = recipe.may_reorder and dense_up_to < FEW < shape.features
+    may_reorder = recipe.may_reorder and shape.features > FEW and not _is_dense(shape, FEW)
     sample = first_entries(data.blocks) if may_reorder else None
-    columns = plan_columns(ids, comm, shard and dense_up_to < NARROW, sample)
+    columns = plan_columns(ids, comm, shard and not _is_dense(shape, NARROW), sample)
     packer = recipe.packer(columns, shape)
     work = shape.nonzeros * recipe.depth // comm.size
     threads = max(1, min(team.threads.count, work // _MIN_THREAD_ENTRIES))
@@ -97,6 +96,10 @@ def pack(data: Dataset, team: Team, recipe: Recipe, shard: bool = True) -> Packe
         range(threads),
     )
     return Packed(partitions, threads * comm.size, columns)
+
+
+def _is_dense(shape: Shape, width: int) -> bool:
+    return shape.nonzeros >= _DENSE_FROM * shape.rows * width
 
 
 def _split_evenly(blocks: list[Rows], parts: int) -> list[deque[Rows]]:
@@ -123,7 +126,7 @@ class Packer:
         self.recipe, self.split, self.constant = recipe, recipe.float32, None
         if recipe.constant:
             self.constant = int(np.flatnonzero(columns.ids == recipe.constant.id)[0])
-        if shape.nonzeros >= _DENSE_FROM * shape.rows * columns.width:
+        if _is_dense(shape, columns.width):
             self.layout = Layout.DENSE
         elif columns.width <= _TILES_FROM or recipe.depth > 1:
             self.layout = Layout.CSR

@@ -31,7 +31,7 @@ def test_derivatives_match_scipy_in_both_precisions(layout, seed, loss, binary, 
     x = (x != 0).astype(float) if binary else x
     objective, used = objective_of(x, y, loss, 0.7, True, team_of(threads=threads))
     assert isinstance(objective.partitions.own[0].blocks[0][1], layout)
-    x = x[:, used]
+    x = x[:, objective.space.part(used)]
     w, v = np.random.default_rng(seed).standard_normal((2, used.size))
     value, gradient = value_and_gradient(x, y, w, loss, 0.7)
     curvatures = 0.7 * pointwise(loss, y, x @ w)[2]
