@@ -104,7 +104,7 @@ def _round(context: Any, a: Any, i: Any, b: Any, j: Any, lanes: Any) -> Any:
 
 
 @helper
-def _prefetch(a: Array, i: int, lanes: tuple[int, ...]) -> None:
+def _prefetch(a: Array, i: int, lanes: Lanes) -> None:
     start = np.int64(i) * len(lanes)
     for place in range(0, len(lanes), 8):
         prefetch(a, start + place)
