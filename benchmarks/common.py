@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from hpcopt.data import workloads
+from hpcopt.io import workloads
 from hpcopt.parallel.launch import own_mpirun
 
 RESULTS = Path(os.environ.get("HPCOPT_RESULTS", Path(__file__).with_name("results")))
@@ -134,16 +134,17 @@ def report(name, header, rows):
 
 def linear_objective(x, y, comm=None):
     """The logistic objective at C=1 on one thread, packed as `auto` packs large data."""
-    from hpcopt.data.arrays import matrix_blocks
-    from hpcopt.data.dataset import Dataset
-    from hpcopt.fitting.labelling import Labelling
-    from hpcopt.fitting.problem import Problem
-    from hpcopt.fitting.setup import Setup
+    from hpcopt.backends.mpi.backend import MpiBackend
+    from hpcopt.linear import auto
+    from hpcopt.linear.features import FeatureMap
+    from hpcopt.linear.fit import build_objective, pack
+    from hpcopt.linear.problem import LinearProblem
+    from hpcopt.optimize.options import SolverOptions
     from hpcopt.parallel.communicator import Communicator
-    from hpcopt.parallel.threads import Team, Threads
-    from hpcopt.solvers.settings import Settings
+    from hpcopt.parallel.threads import Threads, Workers
+    from hpcopt.supervised.label_map import LabelMap
 
-    team = Team(Communicator(comm), Threads())
-    data = Dataset.of("X", [matrix_blocks(x, y, 1)], team.comm)
-    labelling = Labelling([-1.0, 1.0], 1.0)
-    return Setup(data, team, Problem(), labelling, Settings("mixed-lbfgs")).objective()
+    data = MpiBackend(Workers(Communicator(comm), Threads())).load_arrays(x, y)
+    features = FeatureMap.of(data, LinearProblem(), LabelMap([-1.0, 1.0], 1.0))
+    options = auto.before_packing(SolverOptions("mixed-lbfgs"), features)
+    return build_objective(pack(data, features, options), features, auto.Choice(options))

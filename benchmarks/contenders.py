@@ -18,26 +18,22 @@ def tolerance(effort, loosest):
 
 
 def hpcopt_fit(x, y, loss, c, comm, threads):
-    from hpcopt.data.arrays import matrix_blocks
-    from hpcopt.data.dataset import Dataset
-    from hpcopt.fitting.labelling import Labelling
-    from hpcopt.fitting.linear import fit_linear
-    from hpcopt.fitting.problem import Problem
+    from hpcopt.backends.mpi.backend import MpiBackend
+    from hpcopt.linear.fit import fit_linear
+    from hpcopt.linear.problem import LinearProblem
+    from hpcopt.optimize.stopping import StopRules
     from hpcopt.parallel.communicator import Communicator
-    from hpcopt.parallel.threads import assemble
-    from hpcopt.solvers.settings import Settings
-    from hpcopt.solvers.stopping import StopRules
+    from hpcopt.parallel.threads import start_workers
 
-    ranks, problem = Communicator(comm), Problem(loss, c)
+    ranks, problem = Communicator(comm), LinearProblem(loss, c)
     mine = slice(len(y) * ranks.rank // ranks.size, len(y) * (ranks.rank + 1) // ranks.size)
     x, y = x[mine], y[mine]
 
     def fit(effort):
         rules = StopRules() if effort is None else StopRules(gap=tolerance(effort, 2**10 * 1e-6))
-        with assemble(ranks, threads) as team:
-            data = Dataset.of("X", [matrix_blocks(x, y, 1, team.threads)], ranks)
-            labelling = Labelling.of(problem, data)
-            return fit_linear(data, team, problem, labelling, Settings(), rules).model.coef_[0]
+        with start_workers(ranks, threads) as workers:
+            data = MpiBackend(workers).load_arrays(x, y)
+            return fit_linear(data, problem, rules=rules).model.coef_[0]
 
     return fit
 

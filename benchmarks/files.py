@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import data_file, parse_options, python, report, run, train
-from hpcopt.fitting.checkpoint import DEFAULT_INTERVAL
+from hpcopt.optimize.checkpoints.checkpointer import DEFAULT_INTERVAL
 
 _CONVERT = """
 import atexit, sys

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.common import arrays, linear_objective, median_seconds, parse_options, report
-from hpcopt.kernels import dense, losses, packing
-from hpcopt.objectives import linear_tasks as tasks
+from hpcopt.linear.losses import tuned_kernels
+from hpcopt.linear.objective import tasks
+from hpcopt.matrices import dense_kernels, packing_kernels
 
 
 @numba.njit(fastmath=True)
@@ -73,13 +74,13 @@ def vector_width(kernel, *arguments):
 def vector_widths():
     d, f, x = np.ones(4), np.ones(4, np.float32), np.ones((4, 4), np.float32)
     loops = {
-        "Logistic derivatives (exp, log)": (losses.logistic_derivatives, d, d, d, d, d),
-        "Logistic Taylor coefficients (exp, log)": (losses.logistic_taylor, d, d, 1.0, d, d),
-        "Squared hinge Taylor coefficients": (losses.squared_hinge_taylor, d, d, 1.0, d, d),
-        "Dense X @ v": (dense.times, x, f, f),
-        "Dense X.T @ r": (dense.add_transposed, x, f, f),
-        "Dense Hessian-vector product": (dense.add_gram, x, f, f, f),
-        "Joining split doubles": (packing.join, f, np.ones(4, np.int32), d),
+        "Logistic derivatives (exp, log)": (tuned_kernels.logistic_derivatives, d, d, d, d, d),
+        "Logistic Taylor coefficients (exp, log)": (tuned_kernels.logistic_taylor, d, d, 1.0, d, d),
+        "Squared hinge Taylor coefficients": (tuned_kernels.squared_hinge_taylor, d, d, 1.0, d, d),
+        "Dense X @ v": (dense_kernels.times, x, f, f),
+        "Dense X.T @ r": (dense_kernels.add_transposed, x, f, f),
+        "Dense Hessian-vector product": (dense_kernels.add_gram, x, f, f, f),
+        "Joining split doubles": (packing_kernels.join, f, np.ones(4, np.int32), d),
     }
     return [[name, vector_width(*call)] for name, call in loops.items()]
 

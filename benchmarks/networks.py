@@ -11,17 +11,15 @@ from sklearn import datasets, neural_network
 from sklearn.model_selection import train_test_split
 
 from benchmarks.common import parse_options, report
-from hpcopt.data.arrays import matrix_blocks
-from hpcopt.data.dataset import Dataset
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.network import fit_network
-from hpcopt.fitting.problem import Problem
-from hpcopt.fitting.solving import Course
+from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.networks.fit import fit_network
+from hpcopt.networks.problem import NetworkProblem
+from hpcopt.optimize.driver import Monitor
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.solve import SolveContext
+from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import assemble
-from hpcopt.solvers.driver import Watch
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopReason, StopRules
+from hpcopt.parallel.threads import start_workers
 
 TABLES = Path(os.environ.get("HPCOPT_REFERENCE", "."), "data/tables")
 TARGET, MOST_ITERATIONS = 1e-3, 400  # The target is a share of the first loss.
@@ -38,11 +36,10 @@ def fit(x, y, problem, settings, rules, target, cores):
     def is_there():
         return StopReason.INTERRUPTED if seen[-1].objective <= target(seen[0].objective) else None
 
-    with assemble(Communicator(), cores) as team:
-        data = Dataset.of("X", [matrix_blocks(x, y.astype(float), 1)], team.comm)
-        watch = Watch([lambda progress, _: seen.append(progress)], is_there)
-        given = problem, Labelling.of(problem, data), settings, rules
-        return fit_network(data, team, *given, Course(watch)).model, seen
+    with start_workers(Communicator(), cores) as workers:
+        data = MpiBackend(workers).load_arrays(x, y.astype(float))
+        monitor = Monitor([lambda progress, _: seen.append(progress)], is_there)
+        return fit_network(data, problem, settings, rules, SolveContext(monitor)).model, seen
 
 
 def mnist(quick):
@@ -74,7 +71,7 @@ def to_a_common_loss(x, y, problem, solver, seed, options):
     """Each search's iterations and seconds to a loss that all reach, and whether it ended short."""
     rules, traces = StopRules(tol=0, max_iter=20 if options.quick else MOST_ITERATIONS), []
     for search in SEARCHES.values():
-        how = problem, Settings(solver, preconditioner="none", seed=seed, **search), rules
+        how = problem, SolverOptions(solver, preconditioner="none", seed=seed, **search), rules
         traces.append(fit(x, y, *how, lambda first: TARGET * first, options.cores)[1])
     target, ends = TARGET * traces[0][0].objective, [trace[-1].objective for trace in traces]
     level = target if max(ends) <= target else NEAR * max(ends)
@@ -88,7 +85,7 @@ def thesis(options):
     """Sigmoid layers, the squared loss on a softmax, and no penalty or preconditioner."""
     rows, seeds = [], range(1 if options.quick else 11)
     for name, x, y, hidden in thesis_data(options.quick):
-        problem = Problem(
+        problem = NetworkProblem(
             lambda_=0.0, hidden=hidden, activation="sigmoid", squares_probabilities=True
         )
         for solver in "lbfgs", "ncg":
@@ -119,9 +116,9 @@ def race(options):
                 peer.fit(rows_in, y)
                 times.append(time.perf_counter() - start)
             time.sleep(0.2)  # Its BLAS threads spin on for a while.
-            problem = Problem(lambda_=alpha / len(y), hidden=hidden)
+            problem = NetworkProblem(lambda_=alpha / len(y), hidden=hidden)
             rules = StopRules(tol=0, max_iter=500)
-            how = problem, Settings(seed=seed), rules
+            how = problem, SolverOptions(seed=seed), rules
             model, (*_, end) = fit(x, y, *how, lambda _, peer=peer: peer.loss_, options.cores)
             assert options.quick or end.objective <= peer.loss_
             accuracy = np.mean(model.predict(test_x) == test_y)

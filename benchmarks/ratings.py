@@ -13,17 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.common import data_file, parse_options, report, train
-from hpcopt.comparing.subjects import RatingsTable
-from hpcopt.data.options import ReadOptions
-from hpcopt.fitting.factors import fit_factors
-from hpcopt.fitting.loading import load_ratings
-from hpcopt.objectives.factorisation import Factorisation
-from hpcopt.objectives.subsets import SCHEMES
+from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.backends.spark import mllib
+from hpcopt.comparison.subjects import RatingsTable
+from hpcopt.factors.fit import fit_factors
+from hpcopt.factors.loading import load_ratings
+from hpcopt.factors.problem import Factorisation
+from hpcopt.factors.subsets import SCHEMES
+from hpcopt.io.options import ReadOptions
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.stopping import StopRules
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import assemble
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopRules
-from hpcopt.spark import mllib
+from hpcopt.parallel.threads import start_workers
 
 FACTORS, LAMBDA, HOLDOUT = 50, 0.05, 0.1
 WITHIN = 0.01  # of the least objective that anyone reaches
@@ -149,9 +150,9 @@ def accuracy(options):
 def loaded(options, scale):
     """Each data set's name and ratings, with the workload at that scale."""
     paths = {f"ratings at {scale:g}": data_file("ratings", min(scale, options.scale))}
-    with assemble(Communicator(), options.cores) as team:
+    with start_workers(Communicator(), options.cores) as workers:
         for name, path in (({} if options.quick else real_data()) | paths).items():
-            yield name, load_ratings(str(path), ReadOptions(), team)[0]
+            yield name, load_ratings(MpiBackend(workers), str(path), ReadOptions())[0]
 
 
 def acceleration(options):
@@ -161,9 +162,11 @@ def acceleration(options):
         for tol in [1e-2] if options.quick else [1e-5, 1e-7]:
             runs, rules = [], StopRules(tol=tol, max_iter=10**5)
             for seed in range(1 if options.quick else 5):
-                fast = fit_factors(ratings, problem, Settings("als-ncg", seed=seed), rules).progress
+                fast = fit_factors(
+                    ratings, problem, SolverOptions("als-ncg", seed=seed), rules
+                ).progress
                 patient = replace(rules, max_time=options.patience * fast.seconds)
-                slow = fit_factors(ratings, problem, Settings("als", seed=seed), patient)
+                slow = fit_factors(ratings, problem, SolverOptions("als", seed=seed), patient)
                 ratio = slow.progress.seconds / fast.seconds
                 runs.append((ratio, not slow.reason.converged, fast.iteration, fast.seconds))
             ratio, is_cut_off, *_ = sorted(runs)[len(runs) // 2]
@@ -189,7 +192,7 @@ def incremental(options):
         for variant, tries in variants.items():
             ours, theirs = (
                 min(
-                    (fit(Settings(solver, **one)).facts for one in tries),
+                    (fit(SolverOptions(solver, **one)).facts for one in tries),
                     key=itemgetter("train_rmse"),
                 )
                 for solver in ("hamsi", "minibatch-gd")

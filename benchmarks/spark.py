@@ -25,16 +25,12 @@ from benchmarks.common import (
     train,
 )
 from benchmarks.ladder import GAP, value_and_gradient
-from hpcopt.data.options import ReadOptions
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.linear import fit_linear
-from hpcopt.fitting.problem import Problem
+from hpcopt.backends.spark import mllib
+from hpcopt.backends.spark.backend import SparkBackend
+from hpcopt.linear.fit import fit_linear
+from hpcopt.linear.problem import LinearProblem
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import assemble
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopRules
-from hpcopt.spark import mllib
-from hpcopt.spark.dataset import SparkReader
+from hpcopt.parallel.threads import start_workers
 
 
 def race(name, spark, options):
@@ -46,10 +42,10 @@ def race(name, spark, options):
     runs = [train(store, ranks=options.cores) for _ in range(options.repeats)]
     on_mpi = statistics.median(run["solve_seconds"] for run in runs)
 
-    data, fits = SparkReader(spark.sparkContext, None, ReadOptions()).load(str(store)), []
-    with assemble(Communicator()) as team:
-        how = Problem(), Labelling.of(Problem(), data), Settings(), StopRules()
-        fits = [fit_linear(data, team, *how) for _ in range(options.repeats + (not options.quick))]
+    with start_workers(Communicator()) as workers:
+        data = SparkBackend(spark.sparkContext, workers).load(str(store))
+        runs = options.repeats + (not options.quick)
+        fits = [fit_linear(data, LinearProblem()) for _ in range(runs)]
     data.shards.close()
     on_spark = statistics.median(fit.progress.seconds for fit in fits[-options.repeats :])
     assert fits[-1].progress.objective <= optimum * (1 + GAP)

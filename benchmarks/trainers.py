@@ -18,7 +18,7 @@ from benchmarks.ladder import GAP, OVERRUN
 _SHORTEST_LIMIT = 1.0  # seconds
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     data: str
     loss: str
     c: float
@@ -139,7 +139,7 @@ def main():
     kinds = options.problems or ["logistic", "squared-hinge", "c100"][: 2 if options.quick else 3]
     names = options.data or (["text"] if options.quick else ["text", "clicks", "dense", *imdb()])
     problems = [
-        Problem(name, "logistic", 100) if kind == "c100" else Problem(name, kind, c)
+        LinearProblem(name, "logistic", 100) if kind == "c100" else LinearProblem(name, kind, c)
         for kind in kinds
         for name, c in ((name, 10 if name == "dense" else 1) for name in names)
     ]

@@ -58,39 +58,42 @@ def rounds_to_auprc(store):
     """Runs on every rank, and scores the held-out rows after each iteration."""
     from mpi4py import MPI
 
-    from hpcopt.data.reading import Reader
-    from hpcopt.fitting.labelling import Labelling
-    from hpcopt.fitting.linear import fit_linear
-    from hpcopt.fitting.problem import Problem
-    from hpcopt.fitting.solving import Course
-    from hpcopt.models.metrics import evaluate, known_truths
+    from hpcopt.backends.mpi.backend import MpiBackend
+    from hpcopt.linear.fit import fit_linear
+    from hpcopt.linear.problem import LinearProblem
+    from hpcopt.optimize.driver import Monitor
+    from hpcopt.optimize.options import SolverOptions
+    from hpcopt.optimize.solve import SolveContext
+    from hpcopt.optimize.stopping import StopReason, StopRules
     from hpcopt.parallel.communicator import Communicator
-    from hpcopt.parallel.threads import assemble
-    from hpcopt.solvers.driver import Watch
-    from hpcopt.solvers.settings import Settings
-    from hpcopt.solvers.stopping import StopReason, StopRules
+    from hpcopt.parallel.threads import start_workers
+    from hpcopt.supervised.held_out import scorer
+    from hpcopt.supervised.label_map import classes_of
 
-    with assemble(Communicator(MPI.COMM_WORLD), 1) as team:
-        comm = team.comm
-        data, test = Reader(team).load(store).hold_out(0.2, 0)
-        labelling = Labelling.of(Problem(), data)
-        truths = known_truths(labelling.classes, test, comm)
+    with start_workers(Communicator(MPI.COMM_WORLD), 1) as workers:
+        comm = workers.comm
+        data, test = MpiBackend(workers).load(store).hold_out(0.2, 0)
+        score = scorer(test, classes_of(data))
 
-        def fit(settings, watch):
+        def fit(settings, monitor):
             return fit_linear(
-                data.copy(), team, Problem(), labelling, settings, StopRules(1e-9), Course(watch)
+                data.copy(),
+                LinearProblem(),
+                settings,
+                StopRules(1e-9),
+                SolveContext(monitor),
             )
 
         def auprc(model):
-            return evaluate(model, [*map(model.scores, test.blocks)], truths, comm)["auprc"]
+            return score(model)["auprc"]
 
-        final = fit(Settings(), Watch()).model
+        final = fit(SolverOptions(), Monitor()).model
         enough = 0.999 * auprc(final)
 
         def rounds(method):
             found = []
 
-            def monitor(progress, point):
+            def callback(progress, point):
                 weights = point.objective.space.whole(point.w)[None]
                 if progress.comm_vector_rounds > _MOST_ROUNDS:
                     found.append(f"over {_MOST_ROUNDS}")
@@ -98,8 +101,8 @@ def rounds_to_auprc(store):
                     found.append(progress.comm_vector_rounds)
 
             fit(
-                Settings(**METHODS[method]),
-                Watch([monitor], lambda: found and StopReason.INTERRUPTED),
+                SolverOptions(**METHODS[method]),
+                Monitor([callback], lambda: found and StopReason.INTERRUPTED),
             )
             return found[0] if found else "never"
 

@@ -18,18 +18,18 @@ from benchmarks.common import (
     report,
     run,
 )
-from hpcopt.objectives.preconditioners import Identity
-from hpcopt.objectives.space import Space
+from hpcopt.optimize.methods.descent import Move
+from hpcopt.optimize.methods.lbfgs import quasi_newton
+from hpcopt.optimize.methods.mixed_lbfgs import PAIRS
+from hpcopt.optimize.preconditioners import Identity
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import Team, Threads
-from hpcopt.solvers.descent import Move
-from hpcopt.solvers.lbfgs import quasi_newton
-from hpcopt.solvers.mixed_lbfgs import PAIRS
+from hpcopt.parallel.space import Space
+from hpcopt.parallel.threads import Threads, Workers
 
 
 def arithmetic_seconds(size):
     """An L-BFGS update with a full history."""
-    space, history, move = Space(Team(Communicator(), Threads()), np.arange(size)), None, None
+    space, history, move = Space(Workers(Communicator(), Threads()), np.arange(size)), None, None
     scales = np.linspace(1, 100, size, dtype=np.float32)
     gradient = np.ones(size, np.float32)
     for _ in range(PAIRS + 1):

@@ -8,16 +8,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hpcopt import compatibility
+from hpcopt.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from hpcopt.estimators.cross_validation import LogisticRegressionCV
     from hpcopt.estimators.factors import MatrixFactorization
     from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
     from hpcopt.estimators.network import MLPClassifier, MLPRegressor
-    from hpcopt.estimators.searching import LogisticRegressionCV
-    from hpcopt.fitting.frame import fit_dataframe
-    from hpcopt.fitting.function import minimize
-    from hpcopt.models.files import load_model
+    from hpcopt.estimators.spark import fit_dataframe
+    from hpcopt.model_files import load_model
+    from hpcopt.optimize.minimize import minimize
 
-__version__ = "0.1.0"
 __all__ = [
     "LinearSVC",
     "LogisticRegression",
@@ -34,13 +36,15 @@ __all__ = [
 # Imported on first use, so that a command can set up BLAS before NumPy loads it.
 _HOMES = {
     **dict.fromkeys(["LinearSVC", "LogisticRegression", "Ridge"], "hpcopt.estimators.linear"),
-    "LogisticRegressionCV": "hpcopt.estimators.searching",
+    "LogisticRegressionCV": "hpcopt.estimators.cross_validation",
     **dict.fromkeys(["MLPClassifier", "MLPRegressor"], "hpcopt.estimators.network"),
     "MatrixFactorization": "hpcopt.estimators.factors",
-    "fit_dataframe": "hpcopt.fitting.frame",
-    "load_model": "hpcopt.models.files",
-    "minimize": "hpcopt.fitting.function",
+    "fit_dataframe": "hpcopt.estimators.spark",
+    "load_model": "hpcopt.model_files",
+    "minimize": "hpcopt.optimize.minimize",
 }
+
+compatibility.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,15 +1,15 @@
 """Small ratings as a dense table with NaN for no rating, and their objective in NumPy."""
 
 import numpy as np
-from building import team_of
+from building import workers_of
 
-from hpcopt.data.ratings.dealing import Ratings
-from hpcopt.data.ratings.pairs import Coded, Pairs
-from hpcopt.fitting.factors import fit_factors
-from hpcopt.fitting.solving import Course
-from hpcopt.objectives.factorisation import Factorisation
-from hpcopt.solvers.driver import Watch
-from hpcopt.solvers.settings import Settings
+from hpcopt.backends.mpi.ratings import MpiRatings
+from hpcopt.factors.fit import fit_factors
+from hpcopt.factors.problem import Factorisation
+from hpcopt.io.ratings.pairs import CodedIds, Pairs
+from hpcopt.optimize.driver import Monitor
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.solve import SolveContext
 
 # All of width 3, so that they share their kernels.
 PROBLEMS = {
@@ -28,17 +28,21 @@ def sample_ratings():
     return np.where(seen, table, np.nan)
 
 
-def ratings_of(table, team):
-    mine = slice(team.comm.rank, None, team.comm.size)
+def ratings_of(table, workers):
+    mine = slice(workers.comm.rank, None, workers.comm.size)
     users, items = (side[mine] for side in np.nonzero(~np.isnan(table)))
-    return Ratings("R", [Pairs(Coded.of(users), Coded.of(items), table[users, items])], team, False)
+    return MpiRatings(
+        "R", [Pairs(CodedIds.of(users), CodedIds.of(items), table[users, items])], workers, False
+    )
 
 
-def fit_ratings(table, problem, rules, checkpoint=None, trace=None, team=None, **settings):
-    watch = Watch([] if trace is None else [lambda progress, _: trace.append(progress.objective)])
-    ratings = ratings_of(table, team or team_of(threads=2))
+def fit_ratings(table, problem, rules, checkpoint=None, trace=None, workers=None, **settings):
+    monitor = Monitor(
+        [] if trace is None else [lambda progress, _: trace.append(progress.objective)]
+    )
+    ratings = ratings_of(table, workers or workers_of(threads=2))
     return fit_factors(
-        ratings, problem, Settings(**settings), rules, Course(watch, None, checkpoint)
+        ratings, problem, SolverOptions(**settings), rules, SolveContext(monitor, None, checkpoint)
     )
 
 

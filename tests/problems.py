@@ -10,28 +10,28 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC, LinearSVC, LinearSVR
 from support import pointwise, random_problem
 
-from hpcopt.fitting.problem import Problem
+from hpcopt.linear.problem import LinearProblem
 
 CASES = {
-    "intercept": (Problem(intercept=True), 2),
-    "bias": (Problem("squared-hinge", bias=3.0), 2),
-    "softmax": (Problem(intercept=True), 3),
-    "softmax of many": (Problem(c=3), 17),
-    "one against the rest": (Problem(intercept=True, multiclass="ovr"), 3),
-    "weighted classes": (Problem("squared-hinge", class_weights={0.0: 3, 2.0: 0.5}), 3),
-    "balanced": (Problem(intercept=True, balanced=True), 3),
-    "mean loss": (Problem(lambda_=0.01, intercept=True), 3),
-    "standardized": (Problem(c=0.05, intercept=True, standardize=True), 2),
-    "lasso": (Problem(c=0.3, l1_ratio=1.0, intercept=True), 2),
-    "softmax lasso": (Problem(c=0.5, l1_ratio=1.0, intercept=True), 3),
-    "squared hinge lasso": (Problem("squared-hinge", c=0.2, l1_ratio=1.0, bias=1.0), 2),
-    "elastic net": (Problem("squared", c=0.02, l1_ratio=0.7, intercept=True), 0),
-    "bounds": (Problem(lower=-0.1, upper=0.25, intercept=True), 2),
-    "non-negative lasso": (Problem("squared", c=0.1, l1_ratio=1.0, lower=0.0), 0),
-    "ridge": (Problem("squared", intercept=True), 0),
-    "insensitive": (Problem("squared-epsilon-insensitive", epsilon=0.5), 0),
-    "hinge": (Problem("hinge"), 3),
-    "hinge with an intercept": (Problem("hinge", intercept=True), 2),
+    "intercept": (LinearProblem(intercept=True), 2),
+    "bias": (LinearProblem("squared-hinge", bias=3.0), 2),
+    "softmax": (LinearProblem(intercept=True), 3),
+    "softmax of many": (LinearProblem(c=3), 17),
+    "one against the rest": (LinearProblem(intercept=True, multiclass="ovr"), 3),
+    "weighted classes": (LinearProblem("squared-hinge", class_weights={0.0: 3, 2.0: 0.5}), 3),
+    "balanced": (LinearProblem(intercept=True, balanced=True), 3),
+    "mean loss": (LinearProblem(lambda_=0.01, intercept=True), 3),
+    "standardized": (LinearProblem(c=0.05, intercept=True, standardize=True), 2),
+    "lasso": (LinearProblem(c=0.3, l1_ratio=1.0, intercept=True), 2),
+    "softmax lasso": (LinearProblem(c=0.5, l1_ratio=1.0, intercept=True), 3),
+    "squared hinge lasso": (LinearProblem("squared-hinge", c=0.2, l1_ratio=1.0, bias=1.0), 2),
+    "elastic net": (LinearProblem("squared", c=0.02, l1_ratio=0.7, intercept=True), 0),
+    "bounds": (LinearProblem(lower=-0.1, upper=0.25, intercept=True), 2),
+    "non-negative lasso": (LinearProblem("squared", c=0.1, l1_ratio=1.0, lower=0.0), 0),
+    "ridge": (LinearProblem("squared", intercept=True), 0),
+    "insensitive": (LinearProblem("squared-epsilon-insensitive", epsilon=0.5), 0),
+    "hinge": (LinearProblem("hinge"), 3),
+    "hinge with an intercept": (LinearProblem("hinge", intercept=True), 2),
 }
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from support import INPUTS, command
 
 import hpcopt
-from hpcopt.cli.options import Parser
+from hpcopt.cli.options.parser import Parser
 from hpcopt.cli.run import COMMANDS
 
 CLEAN, TABLE = INPUTS / "clean.svm", INPUTS / "table.csv"

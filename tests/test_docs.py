@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from support import INPUTS, ROOT, command, execute, python, require
 
+from hpcopt.backends.spark.session import missing
 from hpcopt.cli.run import COMMANDS
-from hpcopt.spark.session import missing
 
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
 

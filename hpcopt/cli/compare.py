@@ -15,19 +15,21 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from hpcopt.cli.options import Parser, at_least_one, fraction, not_negative, positive, share
-from hpcopt.cli.problem_options import layer_sizes
-from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
-from hpcopt.comparing.peers import PEERS
-from hpcopt.comparing.runs import Run, read_trace, run_hpcopt, run_peer
-from hpcopt.comparing.tables import Comparison, as_csv, as_text
-from hpcopt.data.options import LabelRule
-from hpcopt.data.output import check_outputs, replacing
-from hpcopt.data.reading import find_files
+from hpcopt.backends.registry import BACKENDS
+from hpcopt.cli.options.parser import Parser, at_least_one, fraction, not_negative, positive, share
+from hpcopt.cli.options.problem import layer_sizes
+from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
+from hpcopt.comparison.peers import PEERS
+from hpcopt.comparison.runs import Run, read_trace, run_hpcopt, run_peer
+from hpcopt.comparison.tables import Comparison, as_csv, as_text
 from hpcopt.errors import Failure, InputError
-from hpcopt.objectives.losses import LOSSES
-from hpcopt.parallel.threads import Team
-from hpcopt.solvers.table import FACTORISERS, SOLVERS, solver_named
+from hpcopt.factors.registry import FACTOR_SOLVERS
+from hpcopt.io.options import LabelRule
+from hpcopt.io.output import check_outputs, replacing
+from hpcopt.io.reading import find_files
+from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.registry import SOLVERS
+from hpcopt.parallel.threads import Workers
 
 log = logging.getLogger(__name__)
 _FILES = "results.csv", "traces.csv", "report.html"
@@ -53,12 +55,12 @@ def add_options(parser: Parser) -> None:
     add = parser.add_argument_group("contenders; lists take commas").add_argument
     add(
         "--solvers",
-        type=_list(["auto", *SOLVERS, *FACTORISERS]),
+        type=_list(["auto", *SOLVERS, *FACTOR_SOLVERS]),
         help="default: auto and two others",
     )
     add("--line-searches", type=_list(["auto", "pels", "wolfe"]), default=["auto"])
     add("--ranks", type=_list(at_least_one), help="of one thread each (default: 1, and all cores)")
-    add("--backends", type=_list(["mpi", "spark"]), default=["mpi"])
+    add("--backends", type=_list(BACKENDS), default=["mpi"])
     add("--master", metavar="URL", help="Spark's (default: local, with a core for each rank)")
     add("--peers", type=_list([*PEERS, "none"]), help=f"of {', '.join(PEERS)} (default: installed)")
     add("--trace", action="append", default=[], metavar="FILE", help="add an existing trace")
@@ -96,8 +98,8 @@ def add_options(parser: Parser) -> None:
     )
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    if team.comm.size > 1:
+def run(options: argparse.Namespace, workers: Workers) -> None:
+    if workers.comm.size > 1:
         raise InputError("compare starts its own ranks. Run it as one process, with --ranks.")
     if not (options.data or options.trace) or options.data == "-":
         raise InputError("give a DATA file, which each contender reads anew, or --trace FILE.")
@@ -105,7 +107,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
         raise InputError("compare needs Matplotlib: pip install matplotlib")
     options.is_convex = not (options.hidden or options.factors)
     options.gap = options.gap or (1e-6 if options.is_convex else 0.01)
-    inputs = find_files([name for name in (options.data, options.test) if name], team.comm)
+    inputs = find_files([name for name in (options.data, options.test) if name], workers.comm)
     traces = [read_trace(path) for path in options.trace]
     try:
         os.makedirs(options.output, exist_ok=True)
@@ -114,12 +116,12 @@ def run(options: argparse.Namespace, team: Team) -> None:
     paths = [os.path.join(options.output, name) for name in _FILES]
     check_outputs(paths, [*inputs, *options.trace])
 
-    runs, optimum = _race(options, team.threads.count) if options.data else ([], float("inf"))
+    runs, optimum = _race(options, workers.threads.count) if options.data else ([], float("inf"))
     runs += traces
     optimum = min(optimum, _least(runs))
     comparison = Comparison(options.data or "Traces", runs, optimum, options.gap)
     print(as_text(comparison.results()), flush=True)
-    from hpcopt.comparing.page import as_page
+    from hpcopt.comparison.page import as_page
 
     whole = [row | run.times for row, run in zip(comparison.results(), runs, strict=True)]
     for path, content in zip(
@@ -186,7 +188,9 @@ def _contenders(options: argparse.Namespace, ranks: list[int]) -> Iterator[tuple
         else ["auto", *["tron"] * (not options.l1_ratio), "lbfgs"]
     )
     for solver in options.solvers or (["auto", "als", "als-ncg"] if options.factors else usual):
-        has_search = solver == "auto" or "line_search" in solver_named(solver).options
+        has_search = (
+            solver == "auto" or "line_search" in (SOLVERS | FACTOR_SOLVERS)[solver].option_names
+        )
         searches = options.line_searches if has_search else ["auto"]
         for search, backend, count in itertools.product(searches, options.backends, ranks):
             flags = {
@@ -194,7 +198,7 @@ def _contenders(options: argparse.Namespace, ranks: list[int]) -> Iterator[tuple
                 "line_search": None if search == "auto" else search,
                 "preconditioner": options.preconditioner,
             }
-            if backend == "spark":
+            if not BACKENDS[backend].is_resident:
                 flags |= {
                     "backend": backend,
                     "master": options.master or f"local[{count}]",

@@ -9,19 +9,20 @@ import argparse
 import os
 from collections import deque
 
-from hpcopt.cli.options import Parser
-from hpcopt.cli.paths import check_paths
-from hpcopt.cli.read_options import add_rating_columns, add_read_options, read_options
-from hpcopt.data.options import LabelRule
-from hpcopt.data.output import replacing
-from hpcopt.data.ratings.store import write_ratings
-from hpcopt.data.reading import Reader, name_of
-from hpcopt.data.shuffle import shuffled
-from hpcopt.data.store import read_encoding
-from hpcopt.data.store_writer import write_store
+from hpcopt.cli.options.parser import Parser
+from hpcopt.cli.options.reading import add_rating_columns, add_read_options, read_options
+from hpcopt.cli.steps.paths import check_paths
 from hpcopt.errors import InputError
-from hpcopt.models.files import is_hdf5_name, is_model, load_model
-from hpcopt.parallel.threads import Team
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.io.options import LabelRule
+from hpcopt.io.output import replacing
+from hpcopt.io.ratings.store import write_ratings
+from hpcopt.io.reading import Reader, name_of
+from hpcopt.io.store.reader import read_encoding
+from hpcopt.io.store.shuffle import shuffled
+from hpcopt.io.store.writer import write_store
+from hpcopt.model_files import is_model, load_model
+from hpcopt.parallel.threads import Workers
 
 
 def add_options(parser: Parser) -> None:
@@ -43,15 +44,15 @@ def add_options(parser: Parser) -> None:
     add_rating_columns(parser)
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    comm = team.comm
+def run(options: argparse.Namespace, workers: Workers) -> None:
+    comm = workers.comm
     if not is_hdf5_name(options.output):
         raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
     check_paths(comm, [*options.inputs, options.like], [options.output], writes_data=True)
     if options.ratings:
-        return _convert_ratings(options, team)
+        return _convert_ratings(options, workers)
     reader = Reader(
-        team, read_options(options, LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED)
+        workers, read_options(options, LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED)
     )
     if options.like:
         with comm.together():
@@ -77,15 +78,15 @@ def run(options: argparse.Namespace, team: Team) -> None:
             print(f"{options.output}: {shape}")
 
 
-def _convert_ratings(options: argparse.Namespace, team: Team) -> None:
-    from hpcopt.data.ratings.reading import read_ratings  # PyArrow is slow to import.
+def _convert_ratings(options: argparse.Namespace, workers: Workers) -> None:
+    from hpcopt.io.ratings.reader import read_ratings  # PyArrow is slow to import.
 
     if options.like or options.shuffle:
         raise InputError("--like and --shuffle do not apply to ratings.")
-    rounds = read_ratings(options.inputs, team, read_options(options, LabelRule.REQUIRED))
-    runs = [run for turn in rounds for share in team.comm.in_rank_order(turn) for run in share]
-    with team.comm.together():
-        if team.comm.is_root:
+    rounds = read_ratings(options.inputs, workers, read_options(options, LabelRule.REQUIRED))
+    runs = [run for turn in rounds for share in workers.comm.in_rank_order(turn) for run in share]
+    with workers.comm.together():
+        if workers.comm.is_root:
             if not any(run.ratings.size for run in runs):
                 raise InputError(f"{name_of(options.inputs)}: has no ratings.")
             described = write_ratings(options.output, runs)

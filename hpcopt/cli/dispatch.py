@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from hpcopt import __version__
 from hpcopt.cli import run
 from hpcopt.errors import InputError
 from hpcopt.parallel import launch
 from hpcopt.parallel.mpirun import launcher_line
+from hpcopt.version import __version__
 
 _USAGE = f"""usage: hpcopt COMMAND [-n RANKS] [--hosts A,B] ...
 

@@ -15,14 +15,15 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hpcopt import __version__
-from hpcopt.cli.options import Parser
+from hpcopt.cli.options.parser import Parser
 from hpcopt.errors import Failure, InputError
-from hpcopt.kernels import jit, packing
+from hpcopt.kernels import jit
+from hpcopt.matrices import packing_kernels
 from hpcopt.parallel import launch
 from hpcopt.parallel.mpirun import launcher_line
 from hpcopt.parallel.network import allreduce_seconds
-from hpcopt.parallel.threads import Team, allowed_cores
+from hpcopt.parallel.threads import Workers, allowed_cores
+from hpcopt.version import __version__
 
 _MESSAGE_BYTES = 8 << 20
 _SLOW_LATENCY, _SLOW_BANDWIDTH = 1e-3, 3e8
@@ -48,14 +49,14 @@ def add_options(parser: Parser) -> None:
     """It has only the common ones."""
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
+def run(options: argparse.Namespace, workers: Workers) -> None:
     findings = [Finding("hpcopt", f"{__version__}, on {sys.executable}"), _library()]
-    findings += [*_hosts(team), _cache(team)]
-    if team.comm.size > 1:
-        findings += _network(team)
+    findings += [*_hosts(workers), _cache(workers)]
+    if workers.comm.size > 1:
+        findings += _network(workers)
     elif not findings[1].cure and not launch.launcher():
         findings += _trial_launch()
-    if team.comm.is_root:
+    if workers.comm.is_root:
         print(*findings, sep="\n", flush=True)
     if problems := [finding.subject for finding in findings if finding.is_problem]:
         raise Failure(f"found a problem with: {', '.join(problems)}")
@@ -67,12 +68,12 @@ def _library() -> Finding:
     return Finding("MPI library", "none found, so only one process can run", launch.INSTALL_MPI)
 
 
-def _hosts(team: Team) -> Iterator[Finding]:
-    ranks = team.comm.gather((socket.gethostname(), allowed_cores()))
+def _hosts(workers: Workers) -> Iterator[Finding]:
+    ranks = workers.comm.gather((socket.gethostname(), allowed_cores()))
     for host, count in Counter(host for host, _ in ranks).items():
         cores = len(set().union(*(cores for name, cores in ranks if name == host)))
-        text = f"{host}: {count} rank(s) of {team.threads.count} thread(s) on {cores} core(s)"
-        if count * team.threads.count > cores:
+        text = f"{host}: {count} rank(s) of {workers.threads.count} thread(s) on {cores} core(s)"
+        if count * workers.threads.count > cores:
             yield Finding(
                 "host", text, "They wait for each other's turns. Start fewer, or get more cores."
             )
@@ -83,8 +84,8 @@ def _hosts(team: Team) -> Iterator[Finding]:
             yield Finding("host", text)
 
 
-def _cache(team: Team) -> Finding:
-    folders = team.comm.gather(jit.cache_folder(packing.mark))
+def _cache(workers: Workers) -> Finding:
+    folders = workers.comm.gather(jit.cache_folder(packing_kernels.mark))
     if all(folders):
         return Finding("kernel cache", ", ".join(sorted(set(map(str, folders)))))
     text = f"no folder is writable on {folders.count(None)} rank(s), so every run compiles afresh"
@@ -93,8 +94,8 @@ def _cache(team: Team) -> Finding:
     )
 
 
-def _network(team: Team) -> Iterator[Finding]:
-    comm, started = team.comm, launch.launcher()
+def _network(workers: Workers) -> Iterator[Finding]:
+    comm, started = workers.comm, launch.launcher()
     yield Finding("launcher", f"{started.name if started else 'unknown'}: it matches the library")
     latency = allreduce_seconds(comm, 8, 30)
     bandwidth = _MESSAGE_BYTES / allreduce_seconds(comm, _MESSAGE_BYTES, 3)

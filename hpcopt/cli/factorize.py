@@ -8,34 +8,46 @@ from __future__ import annotations
 
 import argparse
 import logging
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
-from hpcopt.cli.backend import add_backend_options, backend, check_backend_options
-from hpcopt.cli.job import (
-    Job,
+from hpcopt.backends.interface import Backend
+from hpcopt.backends.ratings import Ratings
+from hpcopt.cli.options.backend import add_backend_options, checked_backend, start_backend
+from hpcopt.cli.options.job import (
     add_job_options,
     add_preconditioner_option,
     check_job_options,
-    solver_settings,
+    given_solver_options,
 )
-from hpcopt.cli.options import Parser, at_least_one, count, not_negative, positive
-from hpcopt.cli.read_options import RATINGS_HELP, add_file_options, add_rating_columns, read_options
-from hpcopt.data.options import LabelRule
+from hpcopt.cli.options.parser import Parser, at_least_one, count, not_negative, positive
+from hpcopt.cli.options.reading import (
+    RATINGS_HELP,
+    add_file_options,
+    add_rating_columns,
+    read_options,
+)
+from hpcopt.cli.reports.fit import report_fit
+from hpcopt.cli.steps.job import prepare_job, save_model, solve_context
 from hpcopt.errors import InputError
-from hpcopt.fitting import factors
-from hpcopt.fitting.held_out import Referee
-from hpcopt.fitting.loading import load_ratings
-from hpcopt.models.factors import FactorModel
-from hpcopt.models.files import is_hdf5_name
-from hpcopt.objectives.factorisation import Factorisation
-from hpcopt.objectives.subsets import SCHEMES
-from hpcopt.parallel.threads import Team
-from hpcopt.solvers import hamsi
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopRules
-from hpcopt.solvers.table import FACTORISERS
-from hpcopt.spark.ratings import SparkRatings
+from hpcopt.factors import hamsi
+from hpcopt.factors.fit import DEFAULT_TOL, check_factorisation, fit_factors
+from hpcopt.factors.loading import load_ratings
+from hpcopt.factors.metrics import TOP, held_out_metrics
+from hpcopt.factors.model import FactorModel
+from hpcopt.factors.problem import Factorisation
+from hpcopt.factors.registry import FACTOR_SOLVERS
+from hpcopt.factors.subsets import SCHEMES
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.io.options import LabelRule
+from hpcopt.io.ratings.pairs import Pairs
+from hpcopt.kernels.jit import clock
+from hpcopt.optimize.early_stopping import EarlyStopping
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.stopping import StopRules
+from hpcopt.parallel.threads import Workers
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +88,7 @@ def add_options(parser: Parser) -> None:
     add_file_options(parser)
 
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=["auto", *FACTORISERS], default="auto", help="default: auto")
+    add("--solver", choices=["auto", *FACTOR_SOLVERS], default="auto", help="default: auto")
     add_preconditioner_option(add)
     add("--cg-steps", type=at_least_one, metavar="N", help="in place of ALS's Cholesky solves")
     add("--scheme", choices=SCHEMES, help="how threads share a subset (default: strata-b)")
@@ -86,14 +98,14 @@ def add_options(parser: Parser) -> None:
     add("--step-size", type=positive, metavar="S", help="the first one along the gradient")
     add("--history", type=at_least_one, metavar="M", help="the pairs that hamsi remembers (5)")
     add("--seed", type=count, default=0, metavar="N", help="for all random choices")
-    add_job_options(parser, f"default: {factors.DEFAULT_TOL:g}", str(FACTORISERS["als"].max_iter))
+    add_job_options(parser, f"default: {DEFAULT_TOL:g}", str(FACTOR_SOLVERS["als"].max_iter))
     add_backend_options(parser)
 
 
-def interpret(options: argparse.Namespace) -> tuple[Factorisation, Settings, StopRules]:
+def interpret(options: argparse.Namespace) -> tuple[Factorisation, SolverOptions, StopRules]:
     """Refuses what cannot work together, before any data is read."""
     check_job_options(options)
-    check_backend_options(options)
+    backend = checked_backend(options)
     if options.alpha is not None and not options.implicit:
         raise InputError("--alpha needs --implicit.")
     if options.model and not is_hdf5_name(options.model):
@@ -102,42 +114,59 @@ def interpret(options: argparse.Namespace) -> tuple[Factorisation, Settings, Sto
     problem = Factorisation(
         options.factors, options.lambda_, options.biases, alpha, options.non_negative
     )
-    settings = Settings(**solver_settings(options, FACTORISERS, ("cg_steps",)))
-    factors.check_factorisation(problem, settings, options.backend == "spark")
-    return problem, settings, StopRules(None, options.tol, options.max_iter, options.max_time)
+    solver_options = SolverOptions(**given_solver_options(options, FACTOR_SOLVERS, ("cg_steps",)))
+    check_factorisation(problem, solver_options, backend.is_resident)
+    return problem, solver_options, StopRules(None, options.tol, options.max_iter, options.max_time)
 
 
-def run(options: argparse.Namespace, team: Team) -> int:
-    problem, settings, rules = interpret(options)
-    job = Job(options, team, FactorModel, problem._asdict() | asdict(settings))
-    with backend(options, team.comm) as spark:
-        reading = read_options(
-            options, LabelRule.REQUIRED if options.implicit else LabelRule.NUMBER
-        )
-        sources = options.data, reading, team, options.implicit, options.test, options.holdout
-        ratings, test = job.load(partial(load_ratings, *sources, spark, options.partitions))
-        log.info("%s: %s, read in %.2f s", ratings.name, ratings, job.load_seconds)
-        is_tested, referee = bool(options.test or options.holdout), None
-        score = partial(factors.held_out_metrics, test=test, ratings=ratings, ranked=True)
-        if options.early_stopping or options.trace_test:
-            name, sign = (f"ndcg_at_{factors.TOP}", -1) if options.implicit else ("rmse", 1)
-            quickly = partial(score, ranked=options.implicit)
-            referee = Referee(
-                quickly, lambda found: sign * (found[name] or 0), options.early_stopping
+def run(options: argparse.Namespace, workers: Workers) -> int:
+    problem, solver_options, rules = interpret(options)
+    comm = workers.comm
+    job = prepare_job(options, comm, FactorModel, problem._asdict() | asdict(solver_options))
+    with start_backend(options, workers) as backend:
+        start = clock()
+        ratings, test = _load(options, backend)
+        load_seconds = clock() - start
+        log.info("%s: %s, read in %.2f s", ratings.name, ratings, load_seconds)
+
+        is_tested = bool(options.test or options.holdout)
+        score = partial(held_out_metrics, test=test, ratings=ratings, ranked=True)
+        with solve_context(job, options, comm, _early_stopping(options, score)) as context:
+            fit = fit_factors(
+                ratings, problem, solver_options, rules, context, everywhere=is_tested
             )
+            saved_at = save_model(fit, job.model_path, comm)
 
-        given = ratings, problem, settings, rules
-        fit = job.solve(partial(factors.fit_factors, *given, everywhere=is_tested), referee)
-        users, items = map(len, ratings.census.ids)
+        users, items = map(len, ratings.index.ids)
         facts = {"rows": users, "features": items, "nonzeros": ratings.size}
-        facts |= {"users": users, "items": items, "ratings": ratings.size}
-        rows = {} if options.implicit else {"training": f"RMSE {fit.facts['train_rmse']:.6g}"}
-        partitions = ratings.shards.count if isinstance(ratings, SparkRatings) else None
-        return job.finish(
+        return report_fit(
             fit,
-            factors.describe(fit.settings),
-            facts,
-            score if is_tested else None,
-            partitions,
-            rows,
+            options,
+            backend,
+            load_seconds=load_seconds,
+            saved_at=saved_at,
+            score=score if is_tested else None,
+            facts=facts | {"users": users, "items": items, "ratings": ratings.size},
+            lines={} if options.implicit else {"training": f"RMSE {fit.facts['train_rmse']:.6g}"},
         )
+
+
+def _load(options: argparse.Namespace, backend: Backend) -> tuple[Ratings, list[Pairs]]:
+    reading = read_options(options, LabelRule.REQUIRED if options.implicit else LabelRule.NUMBER)
+    return load_ratings(
+        backend,
+        options.data,
+        reading,
+        adds_up=options.implicit,
+        test=options.test,
+        holdout=options.holdout,
+    )
+
+
+def _early_stopping(options: argparse.Namespace, score: Callable[..., Any]) -> EarlyStopping | None:
+    """Judge explicit ratings by their RMSE, and implicit ones by their NDCG."""
+    if not (options.early_stopping or options.trace_test):
+        return None
+    name, sign = (f"ndcg_at_{TOP}", -1) if options.implicit else ("rmse", 1)
+    quickly = partial(score, ranked=options.implicit)
+    return EarlyStopping(quickly, lambda found: sign * (found[name] or 0), options.early_stopping)

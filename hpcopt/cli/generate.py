@@ -12,18 +12,18 @@ import argparse
 
 import numpy as np
 
-from hpcopt.cli.options import Parser, count, positive
-from hpcopt.cli.paths import check_paths
-from hpcopt.data.arrays import matrix_blocks
-from hpcopt.data.libsvm import write_libsvm
-from hpcopt.data.output import replacing
-from hpcopt.data.ratings.pairs import Coded, Pairs
-from hpcopt.data.ratings.store import write_ratings
-from hpcopt.data.shape import Shape
-from hpcopt.data.store_writer import write_store
+from hpcopt.cli.options.parser import Parser, count, positive
+from hpcopt.cli.steps.paths import check_paths
 from hpcopt.errors import InputError
-from hpcopt.models.files import is_hdf5_name
-from hpcopt.parallel.threads import Team
+from hpcopt.io.arrays import matrix_blocks
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.io.libsvm.writer import write_libsvm
+from hpcopt.io.output import replacing
+from hpcopt.io.ratings.pairs import CodedIds, Pairs
+from hpcopt.io.ratings.store import write_ratings
+from hpcopt.io.shape import Shape
+from hpcopt.io.store.writer import write_store
+from hpcopt.parallel.threads import Workers
 
 _SMALLEST_SCALE = 1e-4  # Every workload still has a few rows.
 
@@ -35,26 +35,26 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("--seed", type=count, default=0, metavar="N", help="default: 0")
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
+def run(options: argparse.Namespace, workers: Workers) -> None:
     if options.scale < _SMALLEST_SCALE:
         raise InputError(
             f"--scale {options.scale:g} leaves no rows. Give {_SMALLEST_SCALE} or more."
         )
-    check_paths(team.comm, [], [options.output], writes_data=True)
-    if team.comm.is_root:  # The data is one stream of random numbers, so one rank draws it all.
+    check_paths(workers.comm, [], [options.output], writes_data=True)
+    if workers.comm.is_root:  # The data is one stream of random numbers, so one rank draws it all.
         described = _write(options)
         if not options.quiet:
             print(f"{options.output}: {described}")
 
 
 def _write(options: argparse.Namespace) -> str:
-    from hpcopt.data import workloads
+    from hpcopt.io import workloads
 
     drawn = getattr(workloads, options.name)(options.scale, options.seed)
     is_store = is_hdf5_name(options.output)
     if options.name == "ratings" and is_store:
         return write_ratings(
-            options.output, [Pairs(Coded.of(drawn.row), Coded.of(drawn.col), drawn.data)]
+            options.output, [Pairs(CodedIds.of(drawn.row), CodedIds.of(drawn.col), drawn.data)]
         )
     with replacing(options.output) as file:
         if options.name == "ratings":

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.cli import summary, weights
-from hpcopt.cli.options import Parser, count
-from hpcopt.cli.paths import check_paths
-from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
-from hpcopt.data import hdf5
-from hpcopt.data.labels import spell
-from hpcopt.data.options import LabelRule
-from hpcopt.data.ratings.store import RATINGS_STORE
-from hpcopt.data.reading import Reader
-from hpcopt.data.survey import survey_columns, survey_labels
-from hpcopt.models.factors import FactorModel
-from hpcopt.models.files import is_model, load_model
-from hpcopt.models.linear import LinearModel
-from hpcopt.models.network import NetworkModel
-from hpcopt.parallel.threads import Team
+from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.backends.mpi.survey import survey_columns, survey_labels
+from hpcopt.cli.options.parser import Parser, count
+from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
+from hpcopt.cli.reports import summary, weights
+from hpcopt.cli.steps.paths import check_paths
+from hpcopt.factors.model import FactorModel
+from hpcopt.io import hdf5
+from hpcopt.io.labels import spell
+from hpcopt.io.options import LabelRule
+from hpcopt.io.ratings.store import RATINGS_STORE
+from hpcopt.linear.model import LinearModel
+from hpcopt.model_files import is_model, load_model
+from hpcopt.networks.model import NetworkModel
+from hpcopt.parallel.threads import Workers
 
 _MOST_CLASSES = 50  # More distinct numbers than this are taken for a regression target.
 _BADLY_SCALED = 1e3
@@ -44,14 +44,14 @@ def add_options(parser: Parser) -> None:
     add_rating_columns(parser)
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    comm = team.comm
+def run(options: argparse.Namespace, workers: Workers) -> None:
+    comm = workers.comm
     check_paths(comm, [options.file], [options.json])
     with comm.together():
         described = _model(options) if is_model(options.file) else None
     if not described and (options.ratings or hdf5.kind_of(options.file) == RATINGS_STORE.name):
-        described = _ratings(options, team)
-    facts, lines = described or _data(options, team)
+        described = _ratings(options, workers)
+    facts, lines = described or _data(options, workers)
     with comm.together():
         if comm.is_root:
             if options.json:
@@ -59,10 +59,10 @@ def run(options: argparse.Namespace, team: Team) -> None:
             summary.print_table(lines)
 
 
-def _data(options: argparse.Namespace, team: Team) -> Description:
-    data = Reader(team, read_options(options, LabelRule.OPTIONAL)).load(options.file)
+def _data(options: argparse.Namespace, workers: Workers) -> Description:
+    data = MpiBackend(workers).load(options.file, read_options(options, LabelRule.OPTIONAL))
     shape, name = data.shape, partial(weights.feature_name, data.encoding)
-    columns, labels = survey_columns(data, team), survey_labels(data, team)
+    columns, labels = survey_columns(data, workers), survey_labels(data, workers)
     constant = [name(feature) for feature in columns.ids[columns.lowest == columns.highest]]
     if data.encoding:  # In a table, a column of zeros is a constant too.
         numeric = np.arange(1, len(data.encoding.numbers) + 1)
@@ -111,11 +111,12 @@ def _data(options: argparse.Namespace, team: Team) -> Description:
     return facts, lines
 
 
-def _ratings(options: argparse.Namespace, team: Team) -> Description:
-    from hpcopt.fitting.loading import load_ratings  # PyArrow is slow to import.
+def _ratings(options: argparse.Namespace, workers: Workers) -> Description:
 
-    found, _ = load_ratings(options.file, read_options(options, LabelRule.REQUIRED), team)
-    users, items = map(len, found.census.ids)
+    found, _ = MpiBackend(workers).load_ratings(
+        options.file, read_options(options, LabelRule.REQUIRED), adds_up=False, holdout=None
+    )
+    users, items = map(len, found.index.ids)
     facts = {
         "ratings": found.size,
         "users": users,

@@ -11,22 +11,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcopt.cli import predictions, summary
-from hpcopt.cli.options import Parser
-from hpcopt.cli.paths import check_paths
-from hpcopt.cli.predict_ratings import predict_ratings
-from hpcopt.cli.read_options import DATA_HELP, add_rating_columns, add_read_options, read_options
-from hpcopt.data.labels import is_missing, spell
-from hpcopt.data.options import LabelRule
-from hpcopt.data.reading import Reader, name_of
-from hpcopt.data.shape import Shape
+from hpcopt.cli.options.parser import Parser
+from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
+from hpcopt.cli.reports import predictions, summary
+from hpcopt.cli.steps.paths import check_paths
+from hpcopt.cli.steps.predict_ratings import predict_ratings
 from hpcopt.errors import InputError
-from hpcopt.models.factors import FactorModel
-from hpcopt.models.files import load_model
-from hpcopt.models.liblinear import in_liblinear_order
-from hpcopt.models.metrics import evaluate, truth_of, warn_of_index_base
-from hpcopt.models.predictor import Predictor
-from hpcopt.parallel.threads import Team
+from hpcopt.factors.model import FactorModel
+from hpcopt.io.labels import is_missing, spell
+from hpcopt.io.options import LabelRule
+from hpcopt.io.reading import Reader, name_of
+from hpcopt.io.shape import Shape
+from hpcopt.linear.liblinear import in_liblinear_order
+from hpcopt.model_files import load_model
+from hpcopt.parallel.threads import Workers
+from hpcopt.supervised.metrics import evaluate, truth_of, warn_of_index_base
+from hpcopt.supervised.predictor import Predictor
 
 log = logging.getLogger(__name__)
 
@@ -45,22 +45,22 @@ def add_options(parser: Parser) -> None:
     add_rating_columns(parser)
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    comm, name = team.comm, name_of([options.data])
+def run(options: argparse.Namespace, workers: Workers) -> None:
+    comm, name = workers.comm, name_of([options.data])
     check_paths(comm, [options.data, options.model], [options.output, options.json])
     with comm.together():
         model = load_model(options.model)
 
     if isinstance(model, FactorModel):
-        return predict_ratings(model, options, team)
+        return predict_ratings(model, options, workers)
     header, lines = _layout(model, options)
-    reader = Reader(team, read_options(options, LabelRule.OPTIONAL)).like(
+    reader = Reader(workers, read_options(options, LabelRule.OPTIONAL)).like(
         options.model, model.encoding
     )
     shape, scores, truths, labelled = Shape(), [], [], 0.0
     with predictions.writer(options.output, comm) as write:
         for blocks in reader.rounds([options.data]):
-            new_scores = team.threads.map(model.scores, blocks)
+            new_scores = workers.threads.map(model.scores, blocks)
             write(b"".join([header * comm.is_root, *map(lines, new_scores)]))
             header = b""
             shape = sum(map(Shape.of, blocks), shape)

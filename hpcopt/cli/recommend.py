@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.cli.options import Parser, at_least_one
-from hpcopt.cli.read_options import add_file_options, add_rating_columns, read_options
-from hpcopt.data.options import LabelRule
-from hpcopt.data.ratings.dealing import ITEMS, USERS
-from hpcopt.data.ratings.pairs import Ids, id_text
-from hpcopt.data.ratings.reading import read_ratings
+from hpcopt.backends.ratings import ITEMS, USERS
+from hpcopt.cli.options.parser import Parser, at_least_one
+from hpcopt.cli.options.reading import add_file_options, add_rating_columns, read_options
 from hpcopt.errors import InputError
-from hpcopt.models.factors import FactorModel
-from hpcopt.models.files import load_model
-from hpcopt.parallel.threads import Team
+from hpcopt.factors.model import FactorModel
+from hpcopt.io.options import LabelRule
+from hpcopt.io.ratings.pairs import Ids, id_text
+from hpcopt.io.ratings.reader import read_ratings
+from hpcopt.model_files import load_model
+from hpcopt.parallel.threads import Workers
 
 log = logging.getLogger(__name__)
 
@@ -40,14 +40,14 @@ def add_options(parser: Parser) -> None:
     add_file_options(parser)
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
-    if team.comm.size > 1:
+def run(options: argparse.Namespace, workers: Workers) -> None:
+    if workers.comm.size > 1:
         raise InputError("recommend runs as one process.")
     model = load_model(options.model)
     if not isinstance(model, FactorModel):
         raise InputError(f"{options.model}: is no factorisation. For its predictions, use predict.")
     users = model.ids[USERS] if options.all_users else Ids([*dict.fromkeys(options.user)])
-    rated: dict[str, Any] = _ratings_of(users, options, team) if options.ratings else {}
+    rated: dict[str, Any] = _ratings_of(users, options, workers) if options.ratings else {}
     for user, place in zip(users.texts, model.ids[USERS].find(users.texts), strict=True):
         theirs = rated.get(user, {})
         if place < 0:
@@ -74,10 +74,10 @@ def _combined(ratings: list[float], model: FactorModel) -> float:
 
 
 def _ratings_of(
-    users: Ids, options: argparse.Namespace, team: Team
+    users: Ids, options: argparse.Namespace, workers: Workers
 ) -> dict[str, dict[str, list[float]]]:
     found: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for runs in read_ratings([options.ratings], team, read_options(options, LabelRule.OPTIONAL)):
+    for runs in read_ratings([options.ratings], workers, read_options(options, LabelRule.OPTIONAL)):
         for run in runs:
             who, what, ratings = run.take(run.users.places_in(users) >= 0)
             for user, item, rating in zip(

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
-from hpcopt.cli.options import Parser
+from hpcopt.cli.options.parser import Parser
 from hpcopt.errors import Failure
 from hpcopt.parallel import launch
 from hpcopt.parallel.ending import Ending
@@ -56,12 +56,12 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         options = parser.parse_args(arguments) if wraps else parser.read(arguments)
 
         from hpcopt.parallel.communicator import Communicator
-        from hpcopt.parallel.threads import assemble
+        from hpcopt.parallel.threads import start_workers
 
         comm = Communicator(world)
         _start_log(comm.is_root, options.quiet)
-        with assemble(comm, options.threads) as team:
-            code = module.run(options, team) or 0
+        with start_workers(comm, options.threads) as workers:
+            code = module.run(options, workers) or 0
         sys.stdout.flush()
         comm.gather(None)  # Launchers may end the job soon after the first rank leaves.
         return code

@@ -17,11 +17,12 @@ import subprocess
 import sys
 import tempfile
 
-from hpcopt.cli.options import Parser, at_least_one
-from hpcopt.data.reading import find_files
+from hpcopt.cli.options.backend import checked_backend
+from hpcopt.cli.options.parser import Parser, at_least_one
 from hpcopt.errors import Failure, InputError
+from hpcopt.io.reading import find_files
 from hpcopt.parallel import launch
-from hpcopt.parallel.threads import Team
+from hpcopt.parallel.threads import Workers
 
 WRAPS_A_COMMAND = True
 _COMMANDS = ["train", "factorize", "predict", "convert", "inspect", "generate", "doctor"]
@@ -52,7 +53,7 @@ def add_options(parser: Parser) -> None:
     add("arguments", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
 
 
-def run(options: argparse.Namespace, team: Team) -> None:
+def run(options: argparse.Namespace, workers: Workers) -> None:
     inner = _parse_inner(options.command, options.arguments)
     script = _script(options, inner)
     if options.dry_run:
@@ -64,7 +65,7 @@ def run(options: argparse.Namespace, team: Team) -> None:
     sources = [getattr(inner, name, None) for name in ("data", "test")] + getattr(
         inner, "inputs", []
     )
-    find_files([source for source in sources if source], team.comm)
+    find_files([source for source in sources if source], workers.comm)
     handle, path = tempfile.mkstemp(".sbatch", f"hpcopt-{options.command}-", ".")
     with open(handle, "wb") as file:
         file.write(os.fsencode(script))
@@ -80,7 +81,7 @@ def _parse_inner(command: str, arguments: list[str]) -> argparse.Namespace:
     inner = Parser.of(f"hpcopt {command}", module).read(arguments)
     if command in _SOLVING:
         module.interpret(inner)
-        if inner.backend == "spark":
+        if not checked_backend(inner).is_resident:
             raise InputError("submit starts MPI ranks. For Spark, use slurm/spark.sbatch.")
     return inner
 

@@ -13,116 +13,147 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from hpcopt.cli import summary, weights
-from hpcopt.cli.backend import backend
-from hpcopt.cli.job import Job
-from hpcopt.cli.liblinear_options import with_tolerance
-from hpcopt.cli.read_options import read_options
-from hpcopt.cli.search import search
-from hpcopt.cli.train_options import add_options, interpret
-from hpcopt.data.footprint import require_memory
-from hpcopt.data.options import LabelRule
-from hpcopt.data.reading import Reader
-from hpcopt.fitting.held_out import Referee, Scorer, scorer
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.linear import fit_linear
-from hpcopt.fitting.network import fit_network
-from hpcopt.fitting.problem import Problem
-from hpcopt.models.files import is_hdf5_name
-from hpcopt.models.liblinear import check_fits_liblinear
-from hpcopt.models.linear import LinearModel
-from hpcopt.models.metrics import error_of, warn_of_index_base
-from hpcopt.models.network import NetworkModel
-from hpcopt.parallel.threads import Team
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import DEFAULT_GAP, StopRules
-from hpcopt.solvers.table import describe
-from hpcopt.spark.dataset import AnyDataset, SparkDataset, SparkReader
+from hpcopt.backends.interface import Backend, Dataset, KnownFeatures
+from hpcopt.cli.options.backend import start_backend
+from hpcopt.cli.options.liblinear import with_tolerance
+from hpcopt.cli.options.reading import read_options
+from hpcopt.cli.options.train import add_options, interpret
+from hpcopt.cli.reports import summary, weights
+from hpcopt.cli.reports.fit import report_fit
+from hpcopt.cli.steps.job import Job, prepare_job, save_model, solve_context
+from hpcopt.cli.steps.search import search
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.io.options import LabelRule
+from hpcopt.kernels.jit import clock
+from hpcopt.linear.fit import fit_linear
+from hpcopt.linear.liblinear import check_fits_liblinear
+from hpcopt.linear.model import LinearModel
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.networks.fit import fit_network
+from hpcopt.networks.model import NetworkModel
+from hpcopt.networks.problem import NetworkProblem
+from hpcopt.optimize.early_stopping import EarlyStopping
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.solve import Fit
+from hpcopt.optimize.stopping import DEFAULT_GAP, StopRules
+from hpcopt.parallel.threads import Workers
+from hpcopt.supervised.held_out import Scorer, scorer
+from hpcopt.supervised.label_map import classes_of
+from hpcopt.supervised.metrics import error_of, warn_of_index_base
+from hpcopt.supervised.predictor import Predictor
+from hpcopt.supervised.problem import SupervisedProblem
 
 __all__ = ["add_options", "interpret", "run"]
 log = logging.getLogger(__name__)
 _MOST_PRINTED = 50  # weights with their standard errors
 
 
-def run(options: argparse.Namespace, team: Team) -> int:
-    problem, settings, rules = interpret(options)
-    kind = NetworkModel if problem.hidden else LinearModel
-    job = Job(options, team, kind, problem.as_settings() | asdict(settings))
-    with backend(options, team.comm) as spark:
-        return _train(job, spark, problem, settings, rules)
+def run(options: argparse.Namespace, workers: Workers) -> int:
+    problem, solver_options, rules = interpret(options)
+    family = LinearModel if isinstance(problem, LinearProblem) else NetworkModel
+    job = prepare_job(options, workers.comm, family, problem.as_settings() | asdict(solver_options))
+    with start_backend(options, workers) as backend:
+        return _train(options, job, backend, problem, solver_options, rules)
 
 
-def _train(job: Job, spark: Any, problem: Problem, settings: Settings, rules: StopRules) -> int:
-    options, team = job.options, job.team
-    data, test = job.load(partial(_load, job, problem, spark))
-    shape, labelling = data.shape, Labelling.of(problem, data)
-    log.info("%s: %s, read in %.2f s", data.name, shape, job.load_seconds)
-    if not is_hdf5_name(job.path):
-        known = labelling.classes, shape.index_base, shape.features, bool(data.encoding)
-        check_fits_liblinear(job.path, *known)
-    score = scorer(test, labelling.classes, team) if test else None
-    rules = with_tolerance(rules, options, data, labelling.classes)
+def _train(
+    options: argparse.Namespace,
+    job: Job,
+    backend: Backend,
+    problem: LinearProblem | NetworkProblem,
+    solver_options: SolverOptions,
+    rules: StopRules,
+) -> int:
+    """Read the data, search for C if asked, fit, save and report."""
+    comm, start = backend.workers.comm, clock()
+    data, test = _load(options, backend, problem.label_rule, job.init)
+    load_seconds, shape = clock() - start, data.shape
+    classes = classes_of(data) if problem.classifies else None
+    log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
+    if not is_hdf5_name(job.model_path):
+        check_fits_liblinear(
+            job.model_path, classes, shape.index_base, shape.features, bool(data.encoding)
+        )
+    score = scorer(test, classes) if test else None
+    rules = with_tolerance(rules, options, data, classes)
     facts: dict[str, Any] = {
         "rows": shape.rows,
         "features": shape.features,
         "nonzeros": shape.nonzeros,
     }
 
-    if options.folds:
-        choice = search(options, data, team, labelling.classes, problem, settings, rules)
-        facts["cross_validation"] = choice.report
+    if options.folds and isinstance(problem, LinearProblem):
+        best = search(options, data, classes, problem, solver_options, rules)
+        facts["cross_validation"] = best.report
         if not options.search:
-            return _end_validation(options, facts, team)
-        problem, job.init = choice.problem, choice.model
-        labelling = Labelling.of(problem, data)
+            return _end_validation(options, facts, backend.workers)
+        problem, job = best.problem, job._replace(init=best.model)
 
-    given, gap = (data, team, problem, labelling, settings, rules), rules.gap
-    if problem.hidden:
-        fit_model = partial(fit_network, *given)
-    else:
-        fit_model = partial(fit_linear, *given, standard_errors=options.standard_errors)
-        gap = DEFAULT_GAP if gap is None and rules.tol is None else gap
-    fit = job.solve(fit_model, _referee(options, problem, score), gap)
+    early_stopping, gap = _early_stopping(options, problem, score), _gap_sought(problem, rules)
+    with solve_context(job, options, comm, early_stopping, gap) as context:
+        fit: Fit
+        if isinstance(problem, NetworkProblem):
+            fit = fit_network(data, problem, solver_options, rules, context)
+        else:
+            errors = options.standard_errors
+            fit = fit_linear(data, problem, solver_options, rules, context, standard_errors=errors)
+        saved_at = save_model(fit, job.model_path, comm)
 
-    rows = {}
-    if getattr(fit.model, "standard_errors", None) is not None:
+    lines = {}
+    if isinstance(fit.model, LinearModel) and fit.model.standard_errors is not None:
         facts["weights"] = weights.listed(fit.model, by_size=False)
-        rows["weights"] = "\n".join(map(weights.as_line, facts["weights"][:_MOST_PRINTED]))
-    partitions = data.shards.count if isinstance(data, SparkDataset) else None
-    return job.finish(fit, describe(fit.settings), facts, score, partitions, rows)
+        lines["weights"] = "\n".join(map(weights.as_line, facts["weights"][:_MOST_PRINTED]))
+    return report_fit(
+        fit,
+        options,
+        backend,
+        load_seconds=load_seconds,
+        saved_at=saved_at,
+        score=score,
+        facts=facts,
+        lines=lines,
+    )
 
 
-def _load(job: Job, problem: Problem, spark: Any) -> tuple[AnyDataset, AnyDataset | None]:
-    options, how = job.options, read_options(job.options, problem.label_rule)
-    reader = SparkReader(spark, options.partitions, how) if spark else Reader(job.team, how)
-    if not spark:
-        sources = [source for source in (options.data, options.test) if source]
-        require_memory(sources, how, job.team.comm, options.memory and 1e9 * options.memory)
-    if job.init:
-        reader.like(options.init, job.init.encoding)
-    data = reader.load(options.data)
+def _load(
+    options: argparse.Namespace, backend: Backend, rule: LabelRule, init: Predictor | None
+) -> tuple[Dataset, Dataset | None]:
+    """Return the rows to train on, and the held-out rows if there are any."""
+    reading = read_options(options, rule)
+    sources = [source for source in (options.data, options.test) if source]
+    backend.require_memory(sources, reading, 1e9 * options.memory if options.memory else None)
+    like = KnownFeatures(options.init, init.encoding) if init else None
+    data = backend.load(options.data, reading, like)
     if options.holdout:
         return data.hold_out(options.holdout, options.seed)
     if not options.test:
         return data, None
-    test = reader.like(data.name, data.encoding).load(options.test)
+    test = backend.load(options.test, reading, KnownFeatures(data.name, data.encoding))
     warn_of_index_base(data.shape.index_base, test.shape, test.name)
     return data, test
 
 
-def _referee(options: argparse.Namespace, problem: Problem, score: Scorer | None) -> Referee | None:
+def _gap_sought(problem: SupervisedProblem, rules: StopRules) -> float | None:
+    """Return the gap that the solve will stop at, if it stops at one."""
+    has_default = isinstance(problem, LinearProblem) and rules.gap is None and rules.tol is None
+    return DEFAULT_GAP if has_default else rules.gap
+
+
+def _early_stopping(
+    options: argparse.Namespace, problem: SupervisedProblem, score: Scorer | None
+) -> EarlyStopping | None:
     if not score or not (options.early_stopping or options.trace_test):
         return None
-    usual = "accuracy" if problem.label_rule is LabelRule.REQUIRED else "rmse"
+    usual = "accuracy" if problem.classifies else "rmse"
     name = options.metric or ("log_loss" if problem.loss == "logistic" else usual)
     error = partial(error_of, name=name, source=options.test or options.data)
-    return Referee(score, error, options.early_stopping)
+    return EarlyStopping(score, error, options.early_stopping)
 
 
-def _end_validation(options: argparse.Namespace, facts: dict[str, Any], team: Team) -> int:
+def _end_validation(options: argparse.Namespace, facts: dict[str, Any], workers: Workers) -> int:
     if options.model:
         log.warning("-v alone fits no model. With --search, the best one is written.")
-    with team.comm.together():
-        if team.comm.is_root and options.json:
+    with workers.comm.together():
+        if workers.comm.is_root and options.json:
             summary.write_json(options.json, facts)
     return 0

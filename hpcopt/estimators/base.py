@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,16 +15,16 @@ from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hpcopt.data.arrays import matrix_blocks
-from hpcopt.data.dataset import Dataset
 from hpcopt.errors import InputError
-from hpcopt.fitting.solving import Course
+from hpcopt.linear.registry import SOLVERS
+from hpcopt.optimize.driver import Monitor
+from hpcopt.optimize.method import Solver
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.progress import Progress
+from hpcopt.optimize.solve import SolveContext
+from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import borrow
-from hpcopt.parallel.threads import Team, assemble
-from hpcopt.solvers.driver import Progress, Watch
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopReason, StopRules
-from hpcopt.solvers.table import SOLVERS
+from hpcopt.parallel.threads import Workers, start_workers
 
 Array = np.ndarray
 # The namesakes' solvers. A program that names one gets our best for the same problem.
@@ -33,7 +33,7 @@ _THEIRS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
 
 
 class Estimator(BaseEstimator):
-    _solvers = SOLVERS
+    _solvers: Mapping[str, Solver] = SOLVERS
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store the constructor's arguments unchanged, as scikit-learn asks."""
@@ -55,15 +55,17 @@ class Estimator(BaseEstimator):
         return tags
 
     @contextmanager
-    def _team(self) -> Iterator[Team]:
+    def _workers(self) -> Iterator[Workers]:
         threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
-        with borrow(self.comm) as comm, assemble(comm, threads) as team:
-            yield team
+        with borrow(self.comm) as comm, start_workers(comm, threads) as workers:
+            yield workers
 
-    def _checked(self, team: Team, X: Any, y: Any, weights: Any, **rules: Any) -> tuple[Any, ...]:
+    def _checked(
+        self, workers: Workers, X: Any, y: Any, weights: Any, **rules: Any
+    ) -> tuple[Any, ...]:
         """With several ranks, one may have no rows, and an error on any is raised on all."""
-        is_alone = team.comm.size == 1
-        with team.comm.together():
+        is_alone = workers.comm.size == 1
+        with workers.comm.together():
             try:
                 if is_alone or np.size(y):
                     X, y = validate_data(self, X, y, accept_sparse="csr", **rules)
@@ -76,14 +78,14 @@ class Estimator(BaseEstimator):
             except (ValueError, TypeError) as error:
                 if is_alone:
                     raise
-                raise InputError(f"on rank {team.comm.rank}: {error}") from None
-        if len(shapes := set(team.comm.gather((X.shape[1], y.shape[1:])))) > 1:
+                raise InputError(f"on rank {workers.comm.rank}: {error}") from None
+        if len(shapes := set(workers.comm.gather((X.shape[1], y.shape[1:])))) > 1:
             raise InputError(f"the ranks differ in their features or targets: {sorted(shapes)}.")
         return canonical(X), y, weights
 
-    def _encoded(self, team: Team, y: Array) -> Array:
+    def _encoded(self, workers: Workers, y: Array) -> Array:
         """Sets `classes_`, and gives each row's place in it."""
-        seen = [labels for labels in team.comm.gather(np.unique(y)) if labels.size]
+        seen = [labels for labels in workers.comm.gather(np.unique(y)) if labels.size]
         self.classes_ = np.unique(np.concatenate(seen or [y]))
         return np.searchsorted(self.classes_, y).astype(np.float64)
 
@@ -97,14 +99,14 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return canonical(validate_data(self, X, accept_sparse="csr", reset=False))
 
-    def _settings(self) -> Settings:
+    def _solver_options(self) -> SolverOptions:
         solver = "auto" if self.solver in _THEIRS else self.solver
         if solver != "auto" and solver not in self._solvers:
             raise InputError(
                 f"solver must be auto or one of {', '.join(self._solvers)}, not {solver!r}."
             )
         seed = self.random_state
-        return Settings(solver, seed=int(seed) if isinstance(seed, numbers.Integral) else 0)
+        return SolverOptions(solver, seed=int(seed) if isinstance(seed, numbers.Integral) else 0)
 
     def _rules(self) -> StopRules:
         for name in "gap", "tol", "max_iter":
@@ -112,16 +114,12 @@ class Estimator(BaseEstimator):
                 require_number(name, getattr(self, name))
         return StopRules(getattr(self, "gap", None), self.tol, self.max_iter)
 
-    def _course(self, team: Team, init: Any) -> Course:
+    def _context(self, workers: Workers, init: Any) -> SolveContext:
         def show(progress: Progress, _: object) -> None:
             print(f"iteration {progress.iteration}: objective {progress.objective:.10g}")
 
-        is_shown = getattr(self, "verbose", 0) and team.comm.is_root
-        return Course(Watch([show] if is_shown else []), init)
-
-
-def dataset(team: Team, X: Any, y: Array, weights: Array | None) -> Dataset:
-    return Dataset.of("X", [matrix_blocks(X, y, 1, team.threads, weights)], team.comm)
+        is_shown = getattr(self, "verbose", 0) and workers.comm.is_root
+        return SolveContext(Monitor([show] if is_shown else []), init)
 
 
 def warn_if_short(reason: StopReason) -> None:

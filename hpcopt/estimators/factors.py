@@ -10,14 +10,14 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hpcopt.data.ratings.dealing import Ratings
-from hpcopt.data.ratings.pairs import Coded, Pairs
+from hpcopt.backends.mpi.ratings import MpiRatings
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import Estimator, require_number, warn_if_short
-from hpcopt.fitting.factors import check_factorisation, fit_factors
-from hpcopt.models.factors import FactorModel, id_columns
-from hpcopt.objectives.factorisation import Factorisation
-from hpcopt.solvers.table import FACTORISERS
+from hpcopt.factors.fit import check_factorisation, fit_factors
+from hpcopt.factors.model import FactorModel, id_columns
+from hpcopt.factors.problem import Factorisation
+from hpcopt.factors.registry import FACTOR_SOLVERS
+from hpcopt.io.ratings.pairs import CodedIds, Pairs
 
 
 class MatrixFactorization(RegressorMixin, Estimator):
@@ -28,7 +28,7 @@ class MatrixFactorization(RegressorMixin, Estimator):
     'brazil'
     """
 
-    _solvers = FACTORISERS
+    _solvers = FACTOR_SOLVERS
 
     def __init__(
         self,
@@ -63,16 +63,19 @@ class MatrixFactorization(RegressorMixin, Estimator):
             require_number("alpha", self.alpha) if self.implicit else None,
             bool(self.non_negative),
         )
-        settings = replace(
-            self._settings(), cg_steps=int(require_number("cg_steps", self.cg_steps or 0)) or None
+        options = replace(
+            self._solver_options(),
+            cg_steps=int(require_number("cg_steps", self.cg_steps or 0)) or None,
         )
-        check_factorisation(problem, settings)
-        with self._team() as team:
-            with team.comm.together():
+        check_factorisation(problem, options)
+        with self._workers() as workers:
+            with workers.comm.together():
                 runs = [self._pairs(X, y)]
             init = getattr(self, "model_", None) if self.warm_start else None
-            ratings = Ratings("X", runs, team, bool(self.implicit))
-            fit = fit_factors(ratings, problem, settings, self._rules(), self._course(team, init))
+            ratings = MpiRatings("X", runs, workers, bool(self.implicit))
+            fit = fit_factors(
+                ratings, problem, options, self._rules(), self._context(workers, init)
+            )
         self.model_: FactorModel = fit.model
         self.objective_, self.n_iter_ = fit.progress.objective, fit.progress.iteration
         warn_if_short(fit.reason)
@@ -107,4 +110,4 @@ class MatrixFactorization(RegressorMixin, Estimator):
             ratings = np.array(np.nan)
         if ratings.shape != users.shape or not np.isfinite(ratings).all():
             raise InputError("each pair needs a finite rating, in y or in a third column.")
-        return Pairs(Coded.of(users), Coded.of(items), ratings)
+        return Pairs(CodedIds.of(users), CodedIds.of(items), ratings)

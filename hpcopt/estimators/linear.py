@@ -10,14 +10,15 @@ import numpy as np
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hpcopt.data.dataset import Dataset
+from hpcopt.backends.interface import Dataset
+from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
-from hpcopt.estimators.base import Estimator, dataset, require_number, warn_if_short
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.linear import fit_linear
-from hpcopt.fitting.problem import Problem
-from hpcopt.models.linear import LinearModel
-from hpcopt.parallel.threads import Team
+from hpcopt.estimators.base import Estimator, require_number, warn_if_short
+from hpcopt.linear.fit import fit_linear
+from hpcopt.linear.model import LinearModel
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.parallel.threads import Workers
+from hpcopt.supervised.label_map import LabelMap
 
 Array = np.ndarray
 
@@ -41,7 +42,7 @@ class LinearEstimator(Estimator):
         scores = self._rows(X) @ np.transpose(self.coef_) + self.intercept_
         return scores.ravel() if scores.ndim == 2 and scores.shape[1] == 1 else scores
 
-    def _problem(self, loss: str, **terms: Any) -> Problem:
+    def _problem(self, loss: str, **terms: Any) -> LinearProblem:
         if self.bounds is not None:
             sides = zip(("lower", "upper"), self.bounds, (-np.inf, np.inf), strict=True)
             for side, bound, default in sides:
@@ -51,26 +52,26 @@ class LinearEstimator(Estimator):
             if not np.all(terms["lower"] <= terms["upper"]):
                 raise InputError("each lower bound must be at most its upper bound.")
         terms.setdefault("intercept", bool(self.fit_intercept))
-        return Problem(loss, standardize=bool(self.standardize), **terms)
+        return LinearProblem(loss, standardize=bool(self.standardize), **terms)
 
     def _solve(
         self,
-        team: Team,
+        workers: Workers,
         data: Dataset,
-        problem: Problem,
-        labelling: Labelling | None = None,
+        problem: LinearProblem,
+        label_map: LabelMap | None = None,
         init: LinearModel | None = None,
     ) -> None:
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             init = self._model()
-        labelling = labelling or Labelling.of(problem, data)
-        how = self._settings(), self._rules(), self._course(team, init)
-        model, progress, reason, *_ = fit_linear(data, team, problem, labelling, *how)
+        options, context = self._solver_options(), self._context(workers, init)
+        fit = fit_linear(data, problem, options, self._rules(), context, label_map=label_map)
+        model, progress = fit.model, fit.progress
         self.coef_, self.intercept_ = model.coef_, model.intercepts
         self._kind = replace(model, ids=model.ids[:0], weights=model.weights[:, :0])
         self.n_iter_: Any = np.array([max(1, progress.iteration)])
         self.objective_, self.gap_bound_ = progress.objective, progress.gap_bound
-        warn_if_short(reason)
+        warn_if_short(fit.reason)
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
@@ -111,7 +112,7 @@ class Logistic(LinearClassifier):
         scores = self.decision_function(X)
         return self._kind.log_probabilities(scores)
 
-    def _logistic(self, c: float, l1_ratio: float | None) -> Problem:
+    def _logistic(self, c: float, l1_ratio: float | None) -> LinearProblem:
         if self.penalty not in ("l1", "l2", "elasticnet", None):
             raise InputError(
                 f"penalty must be 'l1', 'l2', 'elasticnet' or None, not {self.penalty!r}."
@@ -159,10 +160,10 @@ class LogisticRegression(Logistic):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """With `comm`, each rank passes its own rows, and all get the same model."""
-        with self._team() as team:
-            X, y, weights = self._checked(team, X, y, sample_weight)
-            data = dataset(team, X, self._encoded(team, y), weights)
-            self._solve(team, data, self._logistic(self.C, self.l1_ratio))
+        with self._workers() as workers:
+            X, y, weights = self._checked(workers, X, y, sample_weight)
+            data = MpiBackend(workers).load_arrays(X, self._encoded(workers, y), weights)
+            self._solve(workers, data, self._logistic(self.C, self.l1_ratio))
         return self
 
 
@@ -210,16 +211,16 @@ class LinearSVC(LinearClassifier):
                 raise InputError(
                     f"{name} must be {' or '.join(allowed)}, not {getattr(self, name)!r}."
                 )
-        with self._team() as team:
-            X, y, weights = self._checked(team, X, y, sample_weight)
-            data = dataset(team, X, self._encoded(team, y), weights)
+        with self._workers() as workers:
+            X, y, weights = self._checked(workers, X, y, sample_weight)
+            data = MpiBackend(workers).load_arrays(X, self._encoded(workers, y), weights)
             problem = self._problem(
                 self.loss.replace("_", "-"),
                 c=require_number("C", self.C, above_zero=True),
                 l1_ratio=float(self.penalty == "l1"),
                 **self._class_weights() | self._penalised_intercept(),
             )
-            self._solve(team, data, problem)
+            self._solve(workers, data, problem)
         self.n_iter_ = int(self.n_iter_[0])
         return self
 
@@ -254,23 +255,23 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
         """With `comm`, each rank passes its own rows, and all get the same model."""
-        with self._team() as team:
+        with self._workers() as workers:
             X, y, weights = self._checked(
-                team, X, y, sample_weight, y_numeric=True, multi_output=True
+                workers, X, y, sample_weight, y_numeric=True, multi_output=True
             )
-            data = dataset(team, X, y.astype(np.float64), weights)
+            data = MpiBackend(workers).load_arrays(X, y.astype(np.float64), weights)
             alphas = np.array([require_number("alpha", a) for a in np.ravel(self.alpha).tolist()])
             problem = self._problem("squared", lambda_=None if alphas.any() else 0.0)
             if self.positive:
                 problem = replace(problem, lower=np.maximum(problem.lower, 0))
-            labelling = Labelling.of(problem, data)
-            if alphas.size not in (1, labelling.outputs) or alphas.any() != alphas.all():
+            label_map = LabelMap.of(problem, data)
+            if alphas.size not in (1, label_map.outputs) or alphas.any() != alphas.all():
                 raise InputError("alpha must be a number, or one above 0 for each target.")
             if alphas.any():
                 problem = replace(problem, c=0.5 / float(alphas[0]))
-                labelling = replace(labelling, cost=0.5 / alphas)
-            self._solve(team, data, problem, labelling)
-        if labelling.outputs == 1:
+                label_map = replace(label_map, cost=0.5 / alphas)
+            self._solve(workers, data, problem, label_map)
+        if label_map.outputs == 1:
             self.coef_ = self.coef_[0]
             self.intercept_ = self.intercept_ if y.ndim == 2 else self.intercept_[0]
         return self

@@ -10,14 +10,14 @@ import numpy as np
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
-from hpcopt.estimators.base import Estimator, dataset, require_number, warn_if_short
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.network import fit_network
-from hpcopt.fitting.pairing import check_pairing
-from hpcopt.fitting.problem import Problem
-from hpcopt.models.network import NetworkModel
-from hpcopt.parallel.threads import Team
+from hpcopt.estimators.base import Estimator, require_number, warn_if_short
+from hpcopt.networks.fit import fit_network
+from hpcopt.networks.model import NetworkModel
+from hpcopt.networks.problem import NetworkProblem, check_network
+from hpcopt.parallel.threads import Workers
+from hpcopt.supervised.label_map import LabelMap
 
 Array = np.ndarray
 _ACTIVATIONS = {"tanh": "tanh", "logistic": "sigmoid", "sigmoid": "sigmoid"}
@@ -48,7 +48,7 @@ class Perceptron(Estimator):
         check_is_fitted(self)
         replace(self._model, labels=self._labels()).save(path)
 
-    def _solve(self, team: Team, X: Any, y: Array, weights: Array | None, loss: str) -> None:
+    def _solve(self, workers: Workers, X: Any, y: Array, weights: Array | None, loss: str) -> None:
         sizes = np.ravel(self.hidden_layer_sizes).tolist()
         hidden = tuple(int(require_number("a layer's size", size, True)) for size in sizes)
         if (
@@ -60,26 +60,25 @@ class Perceptron(Estimator):
                 "there must be a hidden layer, activation must be 'tanh' or 'logistic', and "
                 "line_search 'auto', 'pels' or 'wolfe'."
             )
-        data = dataset(team, X, y, weights)
-        settings = replace(self._settings(), line_search=self.line_search)
-        problem = Problem(
+        data = MpiBackend(workers).load_arrays(X, y, weights)
+        options = replace(self._solver_options(), line_search=self.line_search)
+        problem = NetworkProblem(
             loss,
             lambda_=0.0,
             standardize=bool(self.standardize),
             hidden=hidden,
             activation=_ACTIVATIONS[self.activation],
         )
-        check_pairing(problem, settings)
-        labelling = Labelling.of(problem, data)
-        mean = float(np.ravel(labelling.cost)[0])
+        check_network(problem, options)
+        label_map = LabelMap.of(problem, data)
+        mean = float(np.ravel(label_map.cost)[0])
         problem = replace(problem, lambda_=require_number("alpha", self.alpha) * mean)
         if loss == "squared":
             # Its namesake halves the errors, and takes their mean over the targets.
-            labelling = replace(labelling, cost=mean / (2 * labelling.outputs))
+            label_map = replace(label_map, cost=mean / (2 * label_map.outputs))
         init = getattr(self, "_model", None) if self.warm_start else None
-        fit = fit_network(
-            data, team, problem, labelling, settings, self._rules(), self._course(team, init)
-        )
+        context = self._context(workers, init)
+        fit = fit_network(data, problem, options, self._rules(), context, label_map=label_map)
         self._model: NetworkModel = fit.model
         self.coefs_, self.intercepts_ = fit.model.coefs_, fit.model.intercepts_
         self.loss_, self.n_iter_ = fit.progress.objective, fit.progress.iteration
@@ -100,9 +99,9 @@ class MLPClassifier(ClassifierMixin, Perceptron):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MLPClassifier:
         """With `comm`, each rank passes its own rows, and all get the same model."""
-        with self._team() as team:
-            X, y, weights = self._checked(team, X, y, sample_weight)
-            self._solve(team, X, self._encoded(team, y), weights, "logistic")
+        with self._workers() as workers:
+            X, y, weights = self._checked(workers, X, y, sample_weight)
+            self._solve(workers, X, self._encoded(workers, y), weights, "logistic")
         return self
 
     def predict(self, X: Any) -> Array:
@@ -128,11 +127,11 @@ class MLPRegressor(MultiOutputMixin, RegressorMixin, Perceptron):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MLPRegressor:
         """With `comm`, each rank passes its own rows, and all get the same model."""
-        with self._team() as team:
+        with self._workers() as workers:
             X, y, weights = self._checked(
-                team, X, y, sample_weight, y_numeric=True, multi_output=True
+                workers, X, y, sample_weight, y_numeric=True, multi_output=True
             )
-            self._solve(team, X, y.astype(np.float64), weights, "squared")
+            self._solve(workers, X, y.astype(np.float64), weights, "squared")
         return self
 
     def predict(self, X: Any) -> Array:

@@ -50,7 +50,7 @@ class Threads:
         self._pool.shutdown()
 
 
-class Team(NamedTuple):
+class Workers(NamedTuple):
     """Everything that works on one job: the ranks, and this rank's threads."""
 
     comm: Communicator
@@ -58,7 +58,7 @@ class Team(NamedTuple):
 
 
 @contextmanager
-def assemble(comm: Communicator, threads: int | None = None) -> Iterator[Team]:
+def start_workers(comm: Communicator, threads: int | None = None) -> Iterator[Workers]:
     """Give each rank its share of the host's cores, and keep BLAS from adding threads to those."""
     cores = cores_for_rank(comm)
     if threads and threads > cores:
@@ -66,7 +66,7 @@ def assemble(comm: Communicator, threads: int | None = None) -> Iterator[Team]:
     pool = Threads(threads or min(cores, _positive("OMP_NUM_THREADS") or cores), cores)
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):
-            yield Team(comm, pool)
+            yield Workers(comm, pool)
     finally:
         pool.close()
 

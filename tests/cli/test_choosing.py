@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from building import dataset, team_of
+from building import dataset, folds_of, workers_of
 from problems import sample
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
@@ -13,7 +13,6 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from support import command, json_lines, random_problem, save_libsvm, train
 
 from hpcopt import load_model
-from hpcopt.fitting.validation import stratify
 
 
 def peer(c):
@@ -26,7 +25,7 @@ def test_the_search_scores_as_scikit_learn_does_on_the_same_folds_and_refits(ran
     flags = "--intercept", "-v", 4, "--search-values", "1,0.01,100", "--metric", "log_loss"
     flags += "--gap", 1e-12, "--plot", "search.png", save_libsvm("data.svm", x, y)
     search = train(*flags, ranks=ranks)["cross_validation"]
-    folds = PredefinedSplit(stratify(dataset(x, y, team_of()), [0.0, 1.0, 2.0], 4, 0)[0])
+    folds = PredefinedSplit(folds_of(dataset(x, y, workers_of()), [0.0, 1.0, 2.0], 4, 0)[0])
     for line in search["path"]:
         predicted = cross_val_predict(peer(line["c"]), x, y, cv=folds, method="predict_proba")
         assert line["log_loss"] == pytest.approx(metrics.log_loss(y, predicted), rel=1e-4)

@@ -13,8 +13,8 @@ import pytest
 from support import INPUTS, ROOT, command, execute, python, refusal, require, require_root
 
 from hpcopt import load_model
-from hpcopt.data.options import LabelRule
-from hpcopt.data.store import Store
+from hpcopt.io.options import LabelRule
+from hpcopt.io.store.reader import Store
 
 CLEAN = INPUTS / "clean.svm"
 

@@ -36,7 +36,7 @@ from support import (
 )
 
 from hpcopt import load_model
-from hpcopt.spark.session import missing
+from hpcopt.backends.spark.session import missing
 
 CLEAN, OPTIMUM = INPUTS / "clean.svm", pytest.approx(9.148588524)
 

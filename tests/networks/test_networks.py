@@ -6,22 +6,21 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from building import dataset, team_of
+from building import dataset, workers_of
 from problems import sample
 from sklearn import neural_network
 from sklearn.utils.estimator_checks import check_estimator
 from support import command, refusal, save_libsvm, train
 
 import hpcopt
-from hpcopt.fitting.checkpoint import Checkpoint
-from hpcopt.fitting.labelling import Labelling
-from hpcopt.fitting.network import fit_network
-from hpcopt.fitting.problem import Problem
-from hpcopt.fitting.solving import Course
-from hpcopt.solvers.driver import Watch
-from hpcopt.solvers.nonconvex_pels import NonconvexPels
-from hpcopt.solvers.settings import Settings
-from hpcopt.solvers.stopping import StopRules
+from hpcopt.networks.fit import fit_network
+from hpcopt.networks.problem import NetworkProblem
+from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
+from hpcopt.optimize.driver import Monitor
+from hpcopt.optimize.line_search.nonconvex_pels import NonconvexPels
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.solve import SolveContext
+from hpcopt.optimize.stopping import StopRules
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 OUTPUTS = {
@@ -34,16 +33,16 @@ OUTPUTS = {
 
 def fit(x, y, problem, rules, checkpoint=None, **settings):
     """The fit, and every iteration's point."""
-    team, points = team_of(threads=2), []
-    data, watch = dataset(x, y, team), Watch([lambda _, point: points.append(point)])
-    given = problem, Labelling.of(problem, data), Settings(**settings), rules
-    return fit_network(data, team, *given, Course(watch, checkpoint=checkpoint)), points
+    workers, points = workers_of(threads=2), []
+    data, monitor = dataset(x, y, workers), Monitor([lambda _, point: points.append(point)])
+    context = SolveContext(monitor, checkpointer=checkpoint)
+    return fit_network(data, problem, SolverOptions(**settings), rules, context), points
 
 
 def small_point(output, activation):
     classes, terms = OUTPUTS[output]
     x, y = np.random.default_rng(0).standard_normal((6, 3)), np.arange(6.0) % (classes or 4)
-    problem = Problem(c=2.0, hidden=(4, 2), activation=activation, **terms)
+    problem = NetworkProblem(c=2.0, hidden=(4, 2), activation=activation, **terms)
     return x, y, fit(x, y, problem, StopRules(max_iter=0))[1][0]
 
 
@@ -99,15 +98,18 @@ def test_coefficients_gradient_and_hessian_agree_with_high_precision(output, act
     ],
 )
 def test_every_method_descends_without_claiming_a_proof_and_resumes(solver, search, monkeypatch):
-    monkeypatch.setattr("hpcopt.fitting.network._LARGE", 0)
-    given = (*sample(3), Problem(c=10, hidden=(8,)))
+    monkeypatch.setattr("hpcopt.networks.fit._LARGE", 0)
+    given = (*sample(3), NetworkProblem(c=10, hidden=(8,)))
     settings = {"solver": solver, "line_search": search}
     found, points = fit(*given, StopRules(max_iter=60), **settings)
     assert all(b.value <= a.value * (1 + 1e-12) for a, b in pairwise(points))
     assert points[-1].value < 0.25 * points[0].value and found.progress.gap_bound is None
     for stop in 2, 4:
         resumed, _ = fit(
-            *given, StopRules(max_iter=stop), Checkpoint("saved", 600, team_of().comm), **settings
+            *given,
+            StopRules(max_iter=stop),
+            Checkpointer("saved", 600, workers_of().comm),
+            **settings,
         )
     assert resumed.progress.objective == points[4].value
 
@@ -128,10 +130,10 @@ def test_pels_finds_a_minimum_from_where_the_line_is_concave(guess):
 
 def test_sparse_and_dense_input_in_any_blocks_give_the_same_network(monkeypatch):
     x, y = sample(3)
-    problem, rules = Problem(hidden=(5,), standardize=True), StopRules(max_iter=5)
+    problem, rules = NetworkProblem(hidden=(5,), standardize=True), StopRules(max_iter=5)
     dense = fit(x.toarray(), y, problem, rules)[0]
-    monkeypatch.setattr("hpcopt.data.batches._DENSE_FROM", 2)
-    monkeypatch.setattr("hpcopt.data.batches._ACTIVATIONS", 1)
+    monkeypatch.setattr("hpcopt.networks.batches._DENSE_FROM", 2)
+    monkeypatch.setattr("hpcopt.networks.batches._ACTIVATIONS", 1)
     sparse, points = fit(x, y, problem, rules)
     assert sp.issparse(points[0].objective.partitions.own[0].batches[1].exact)
     np.testing.assert_allclose(

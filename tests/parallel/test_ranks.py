@@ -30,7 +30,17 @@ CLEAN = INPUTS / "clean.svm"
 def test_the_mpi_suite_passes_on_real_ranks(ranks, chosen):
     options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
     done = execute(
-        python("-m", "mpi4py", "-m", "pytest", *options, "-k", chosen, "tests/mpi", ranks=ranks),
+        python(
+            "-m",
+            "mpi4py",
+            "-m",
+            "pytest",
+            *options,
+            "-k",
+            chosen,
+            "tests/backends/mpi",
+            ranks=ranks,
+        ),
         cwd=ROOT,
         timeout=500,
     )

@@ -1,0 +1,79 @@
+"""The columns of a packed matrix: which features are in use, and which rank owns each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcopt.io.rows import Rows
+from hpcopt.io.shape import Shape
+from hpcopt.matrices import packing_kernels
+from hpcopt.matrices.column_index import SMALL_TABLE, distinct
+from hpcopt.matrices.sparse import Sparse
+from hpcopt.parallel.threads import Threads
+
+# Up to this width an Allreduce of a whole vector is the cheapest round. Beyond it, sharding also
+# gives many ranks back their 16-bit indices.
+NARROW = 1 << 16
+
+# Up to this width the weights stay in L1 in any order. Only such models have preconditioners that
+# are saved in the order of the columns.
+FEW = 1 << 14
+
+_DENSE_FROM = 0.25  # the share of non-zeros at which dense kernels overtake sparse ones
+
+
+@dataclass(frozen=True)
+class Routes:
+    """How a sharded vector meets the ranks' matrices."""
+
+    segments: list[slice]  # the local columns that each rank owns
+    lent: list[np.ndarray]  # the places in this rank's shard that each other rank touches
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of this rank's matrix. Without routes they are all the columns in use."""
+
+    ids: np.ndarray
+    width: int  # in use on any rank
+    routes: Routes | None = None
+
+    def repeated(self, n_outputs: int) -> Columns:
+        """With `n_outputs` neighbouring columns for each, numbered id * depth + output."""
+        if n_outputs == 1:
+            return self
+
+        def each(places: np.ndarray) -> np.ndarray:
+            return (places.astype(np.uint64)[:, None] * np.uint64(n_outputs) + outputs).ravel()
+
+        outputs = np.arange(n_outputs, dtype=np.uint64)
+        routes = self.routes and Routes(
+            [slice(s.start * n_outputs, s.stop * n_outputs) for s in self.routes.segments],
+            [each(places) for places in self.routes.lent],
+        )
+        return Columns(each(self.ids), self.width * n_outputs, routes)
+
+
+def ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
+    spans = {block.ids for block in blocks if not isinstance(block.features, Sparse)}
+    lists = [np.arange(span.start, span.stop, dtype=np.uint32) for span in spans]
+    lists += [block.features.indices for block in blocks if isinstance(block.features, Sparse)]
+    highest = max((block.ids.stop for block in blocks), default=0)
+    if highest > SMALL_TABLE + 4 * sum(indices.size for indices in lists):
+        return distinct(np.concatenate(threads.map(distinct, lists)))
+
+    def mark(share: list[np.ndarray]) -> np.ndarray:
+        seen = np.zeros(highest, bool)
+        for indices in share:
+            packing_kernels.mark(indices, seen)
+        return seen
+
+    marks = threads.map(mark, [lists[k :: threads.count] for k in range(threads.count)])
+    return np.flatnonzero(np.logical_or.reduce(marks)).astype(np.uint32)
+
+
+def is_dense(shape: Shape, width: int) -> bool:
+    return shape.nonzeros >= _DENSE_FROM * shape.rows * width

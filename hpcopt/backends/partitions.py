@@ -1,0 +1,80 @@
+"""Sums over all partitions of the data, which is all that an objective knows of ranks."""
+
+from __future__ import annotations
+
+import operator
+import zlib
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcopt.matrices.partition import Partition
+from hpcopt.parallel.space import Space
+from hpcopt.parallel.tasks import Sum
+
+Array = np.ndarray
+T = TypeVar("T")
+
+
+class Partitions:
+    can_lose_caches = False
+
+    def __init__(self, own: Sequence[Partition], count: int, space: Space) -> None:
+        self.own, self.space = own, space
+        self.count = count  # on all ranks
+
+    @property
+    def numbers(self) -> list[int]:
+        """Return the numbers of the partitions that this process holds."""
+        return [partition.number for partition in self.own]
+
+    @property
+    def holders(self) -> Array | int:
+        """How many partitions have each column."""
+        return self.space.ranks_holding * len(self.own)
+
+    def look_alike(self) -> bool:
+        """Whether each partition's mean label is one that a random sample might have."""
+        rows, sums, squares = np.array(self.gather(_moments)).T
+        mean = sums.sum() / rows.sum()
+        deviation = max(0.0, squares.sum() / rows.sum() - mean * mean) ** 0.5
+        return bool(
+            np.all(abs(sums - rows * mean) <= deviation * np.maximum(5 * rows**0.5, 0.1 * rows))
+        )
+
+    def signature(self) -> list[int]:
+        """Differs if the rows are dealt to the partitions in another way."""
+        return self.gather(_checksum)
+
+    def gather(self, task: Callable[[Partition], T]) -> list[T]:
+        """A small result for each of all partitions."""
+        return [
+            item for theirs in self.space.comm.gather([*map(task, self.own)]) for item in theirs
+        ]
+
+    def spread(self, vector: Array) -> Array:
+        """Make a solver's vector fit to be a task's argument."""
+        return self.space.spread(vector)
+
+    def sum(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
+        """The sums of the tasks' vectors and scalars, always added in the same order."""
+        vector, scalars = self._own_sum(task, arguments)
+        if vector is None:  # A matrix of scalars, such as a Hessian, counts as its vectors.
+            vectors = len(scalars) if scalars.ndim == 2 else 0
+            return np.empty(0), self.space.comm.sum(scalars, vectors)
+        return self.space.collect(vector, scalars)
+
+    def _own_sum(self, task: Callable[..., Sum], arguments: tuple[Any, ...]) -> Sum:
+        sums = self.space.threads.map(lambda part: task(part, *arguments), self.own)
+        return reduce(operator.add, sums)
+
+
+def _moments(partition: Partition) -> tuple[float, float, float]:
+    targets = partition.targets[:: partition.n_outputs]
+    return targets.size, targets.sum(), targets @ targets
+
+
+def _checksum(partition: Partition) -> int:
+    return zlib.crc32(partition.targets.tobytes(), partition.width)

@@ -1,0 +1,79 @@
+"""LIBLINEAR's flags, translated into ours. -c, -p, -v, -C and -q mean the same in both."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcopt.backends.interface import Dataset
+from hpcopt.cli.options.parser import Parser, finite, positive
+from hpcopt.errors import InputError
+from hpcopt.io.labels import Label
+from hpcopt.linear.liblinear import SOLVER_TYPES
+from hpcopt.optimize.stopping import StopRules
+from hpcopt.supervised.label_map import class_totals
+
+_SOLVED = ", ".join(
+    str(number) for number in sorted(SOLVER_TYPES) if SOLVER_TYPES[number].is_solved
+)
+
+
+def add_liblinear_options(parser: Parser) -> None:
+    add = parser.add_argument_group("LIBLINEAR's flags; -wI W is --class-weight I=W").add_argument
+    parser.rewrite = _rewrite
+    add("-s", dest="solver_type", type=int, metavar="TYPE", help=f"its problem: {_SOLVED}")
+    add("-e", dest="tolerance", type=positive, metavar="E", help="its rule for stopping")
+    add("-B", dest="bias", type=finite, metavar="B", help="add a penalised feature of that value")
+    add("-R", dest="frees_bias", action="store_true", help="do not penalise it: --intercept")
+
+
+def _rewrite(arguments: Sequence[str]) -> list[str]:
+    """argparse knows no option with a number in its name, such as -w1."""
+    words = list(arguments)
+    for place in reversed(range(words.index("--") if "--" in words else len(words))):
+        if match := re.fullmatch(r"-w([-+]?\d+)", words[place]):
+            weight = "".join(words[place + 1 : place + 2])
+            words[place : place + 2] = [f"--class-weight={match[1]}={weight}"]
+    return words
+
+
+def translate(options: argparse.Namespace) -> None:
+    options.bias = options.bias if (options.bias or 0) > 0 else None
+    if options.frees_bias:
+        if options.bias is None:
+            raise InputError(
+                "-R frees the feature that -B adds. Give -B 1 too, or use --intercept."
+            )
+        options.intercept, options.bias = True, None
+    elif options.bias and options.intercept:
+        raise InputError("-B adds a penalised intercept and --intercept a free one. Choose one.")
+    if options.tolerance and options.tol is not None:
+        raise InputError("-e and --tol are two ways to set one rule. Choose one.")
+    if (number := options.solver_type) is None:
+        return
+    kind = SOLVER_TYPES.get(number)
+    if kind is None or not kind.is_solved:
+        what = f"is LIBLINEAR's {kind.name}, which hpcopt does not solve" if kind else "is unknown"
+        raise InputError(f"-s {number} {what}. The types are {_SOLVED}.")
+    if options.loss not in (None, kind.loss) or (kind.l1_ratio and options.l1_ratio is not None):
+        raise InputError(f"-s {number} ({kind.name}) already sets the loss and the penalty.")
+    options.loss, options.l1_ratio = kind.loss, options.l1_ratio or kind.l1_ratio
+    if number < 11:
+        options.multiclass = options.multiclass or "ovr"
+        options.epsilon = None  # LIBLINEAR ignores it, so scripts pass it to every type.
+
+
+def with_tolerance(
+    rules: StopRules, options: argparse.Namespace, data: Dataset, classes: list[Label] | None
+) -> StopRules:
+    """A dual type's -e bounds a dual gradient, which we do not have. It sets the gap instead."""
+    if (e := options.tolerance) is None:
+        return rules
+    if options.loss == "hinge" or SOLVER_TYPES[options.solver_type or 0].is_dual:
+        return replace(rules, gap=rules.gap or max(e * e / 100, 1e-12))
+    totals = class_totals(data, classes, 1)
+    return replace(rules, tol=e * float(np.min(totals[totals > 0]) / totals.sum()))

@@ -1,0 +1,131 @@
+"""The options of `train` that say what to minimise."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from contextlib import suppress
+
+from hpcopt.cli.options.parser import Parser, at_least_one, finite, not_negative, positive, share
+from hpcopt.errors import InputError
+from hpcopt.io.labels import Label
+from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.networks.problem import NetworkProblem
+from hpcopt.networks.series import ACTIVATIONS
+
+ON_PROBABILITIES = "softmax-squared"
+_INSENSITIVE = "squared-epsilon-insensitive"
+
+
+def add_problem_options(parser: Parser) -> None:
+    group = parser.add_argument_group("problem")
+    add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    formulas = "; ".join(f"{name}: {loss.formula}" for name, loss in LOSSES.items())
+    add(
+        "--loss",
+        choices=[*LOSSES, ON_PROBABILITIES],
+        metavar="NAME",
+        help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks (default: logistic)",
+    )
+    strength("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
+    strength(
+        "--lambda",
+        dest="lambda_",
+        type=not_negative,
+        metavar="L",
+        help="minimise L * |w|^2/2 + mean loss instead",
+    )
+    add("--l1-ratio", type=share, metavar="R", help="penalise R * |w|_1 + (1 - R) * |w|^2/2")
+    add("--intercept", action="store_true", help="fit an intercept, which is not penalised")
+    add(
+        "--multiclass",
+        choices=["softmax", "ovr"],
+        help="default: softmax for the logistic loss, else one against the rest",
+    )
+    add(
+        "--class-weight",
+        type=_class_weight,
+        action="append",
+        default=[],
+        metavar="LABEL=W",
+        help="multiply that class's loss by W; or `balanced`. May be repeated",
+    )
+    add("--standardize", action="store_true", help="penalise as if features had deviation 1")
+    add("--lower-bound", type=finite, default=-math.inf, metavar="X", help="on every weight")
+    add("--upper-bound", type=finite, default=math.inf, metavar="X", help="on every weight")
+    add(
+        "--non-negative",
+        dest="lower_bound",
+        action="store_const",
+        const=0.0,
+        help="--lower-bound 0",
+    )
+    add(
+        "-p", "--epsilon", type=not_negative, metavar="P", help=f"for {_INSENSITIVE} (default: 0.1)"
+    )
+    add = parser.add_argument_group("neural network").add_argument
+    add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
+    add("--activation", choices=ACTIVATIONS, help="default: tanh")
+
+
+def layer_sizes(text: str) -> tuple[int, ...]:
+    return tuple(map(at_least_one, text.split(",")))
+
+
+def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
+    """Return the problem that the options describe, or refuse those that contradict each other."""
+    loss, weights = options.loss or "logistic", dict(options.class_weight)
+    if not options.hidden and (options.activation or loss == ON_PROBABILITIES):
+        raise InputError(f"--activation and --loss {ON_PROBABILITIES} need --hidden.")
+    loss = "logistic" if loss == ON_PROBABILITIES else loss
+    if not LOSSES[loss].classifies and (weights or options.multiclass):
+        raise InputError(f"--class-weight and --multiclass do not apply to --loss {loss}.")
+    if options.multiclass == "softmax" and loss != "logistic":
+        raise InputError("--multiclass softmax needs the logistic loss.")
+    if options.epsilon is not None and loss != _INSENSITIVE:
+        raise InputError(f"-p applies only to --loss {_INSENSITIVE}, or -s 11 or 12.")
+    if options.lower_bound > options.upper_bound:
+        raise InputError("--lower-bound is above --upper-bound.")
+    common = {
+        "loss": loss,
+        "c": options.c or 1.0,
+        "lambda_": options.lambda_,
+        "class_weights": {label: w for label, w in weights.items() if label is not None} or None,
+        "balanced": None in weights,
+        "standardize": options.standardize,
+    }
+    linear = LinearProblem(
+        **common,
+        l1_ratio=options.l1_ratio or 0.0,
+        intercept=options.intercept,
+        bias=options.bias,
+        multiclass=options.multiclass,
+        lower=options.lower_bound,
+        upper=options.upper_bound,
+        epsilon=0.1 if loss == _INSENSITIVE and options.epsilon is None else options.epsilon,
+    )
+    if not options.hidden:
+        return linear
+    if linear.is_nonsmooth or linear.bias or linear.multiclass == "ovr":
+        raise InputError(
+            "a network has a softmax, biases and an L2 penalty: no L1, bounds, -B or ovr."
+        )
+    return NetworkProblem(
+        **common,
+        hidden=options.hidden,
+        activation=options.activation or "tanh",
+        squares_probabilities=options.loss == ON_PROBABILITIES,
+    )
+
+
+def _class_weight(text: str) -> tuple[Label | None, float]:
+    if text == "balanced":
+        return None, 1.0
+    label, _, weight = text.rpartition("=")
+    if not label:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LABEL=WEIGHT or balanced")
+    with suppress(ValueError):
+        if math.isfinite(float(label)):
+            return float(label), not_negative(weight)
+    return label, not_negative(weight)

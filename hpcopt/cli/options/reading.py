@@ -1,0 +1,80 @@
+"""The options of every command that reads data."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+from dataclasses import fields
+
+from hpcopt.cli.options.parser import Parser, count
+from hpcopt.io.options import LabelRule, ReadOptions
+from hpcopt.io.tables.encoding import MAX_HASH_BITS
+
+DATA_HELP = (
+    "a store, LIBSVM text, a table, a folder or 'pattern*' of parts, or - for standard input"
+)
+RATINGS_HELP = "a table of user, item and rating; a :: or Matrix Market file; or a store"
+
+
+def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
+    """A command that applies a model takes the features from it, and cannot choose them."""
+    add = parser.add_argument_group("columns of a table, by name or by number from 1").add_argument
+    add("--label", metavar="COLUMN", help="default: the one named label, target, class or y")
+    if chooses_features:
+        columns = {"action": "append", "default": [], "metavar": "COLUMNS"}
+        add("--weight", metavar="COLUMN", help="holds each row's weight")
+        add("--ignore", help="leave these out; separate them by commas", **columns)  # type: ignore[arg-type]
+        add("--categorical", help="treat their numbers as categories", **columns)  # type: ignore[arg-type]
+        add(
+            "--hash-bits",
+            type=_hash_bits,
+            metavar="B",
+            help="hash categories into 2^B features (default: one-hot; 22 for criteo)",
+        )
+        add("--seed", type=count, default=0, metavar="N", help="for hashing and all random choices")
+    add("--format", choices=["auto", "libsvm", "csv", "criteo"], default="auto")
+    add_file_options(parser)
+
+
+def add_rating_columns(parser: Parser) -> None:
+    add = parser.add_argument_group("columns of ratings, by name or by number from 1").add_argument
+    for place, role in enumerate(("user", "item", "rating"), 1):
+        add(f"--{role}-column", metavar="COLUMN", help=f"default: by its name, else column {place}")
+
+
+def add_file_options(parser: Parser) -> None:
+    add = parser.add_argument_group("how a file was saved, where detection fails").add_argument
+    add("--missing", action="append", default=[], metavar="WORD", help="stands for an empty cell")
+    add("--separator", type=_separator, metavar="CHARACTER", help="or the word tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", type=_encoding, help="default: UTF-8 or UTF-16, else Windows-1252")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--skip-lines", type=count, metavar="N", help="lines of title above the table")
+
+
+def read_options(options: argparse.Namespace, rule: LabelRule) -> ReadOptions:
+    given = {f.name: getattr(options, f.name) for f in fields(ReadOptions) if f.name in options}
+    return ReadOptions(rule, **given)
+
+
+def _hash_bits(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= MAX_HASH_BITS:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a whole number from 1 to {MAX_HASH_BITS}"
+        )
+    return int(text)
+
+
+def _separator(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or not text.isascii() or text in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one ASCII character, tab or space")
+    return text
+
+
+def _encoding(text: str) -> str:
+    try:
+        b"a".decode(text, "ignore")
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a known text encoding") from None
+    return codecs.lookup(text).name

@@ -1,0 +1,158 @@
+"""The options of `train`."""
+
+from __future__ import annotations
+
+import argparse
+
+from hpcopt.cli.options.backend import add_backend_options, checked_backend
+from hpcopt.cli.options.job import (
+    add_job_options,
+    add_preconditioner_option,
+    check_job_options,
+    given_solver_options,
+)
+from hpcopt.cli.options.liblinear import add_liblinear_options, translate
+from hpcopt.cli.options.parser import Parser, at_least_one, count, fraction, not_negative, positive
+from hpcopt.cli.options.problem import add_problem_options, problem_of
+from hpcopt.cli.options.reading import DATA_HELP, add_read_options
+from hpcopt.cli.options.search import add_search_options, check_search_options
+from hpcopt.errors import InputError
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.linear.compatibility import check_compatibility
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.linear.registry import SOLVERS
+from hpcopt.linear.standard_errors import check_has_likelihood
+from hpcopt.networks import fit as network
+from hpcopt.networks.problem import NetworkProblem, check_network
+from hpcopt.optimize.distributed import admm
+from hpcopt.optimize.distributed.fadl import APPROXIMATIONS
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.stopping import DEFAULT_GAP, DEFAULT_MAX_ITER, StopRules
+
+
+def add_options(parser: Parser) -> None:
+    parser.usage = "%(prog)s [options] DATA [MODEL]"
+    parser.add_argument("data", metavar="DATA", help=DATA_HELP)
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        nargs="?",
+        help="HDF5 if it ends in .h5, else LIBLINEAR text (default: DATA's name plus .model.h5)",
+    )
+
+    add_problem_options(parser)
+    add_read_options(parser)
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
+    add("--line-search", choices=["auto", "pels", "wolfe"], default="auto", help="default: auto")
+    add(
+        "--wolfe-curvature",
+        type=fraction,
+        metavar="C2",
+        help="the Wolfe search's constant (default: 0.9, and 0.1 for ncg)",
+    )
+    add_preconditioner_option(add)
+    add(
+        "--history",
+        type=at_least_one,
+        metavar="M",
+        help="the pairs that L-BFGS remembers (default: 5 as in the thesis; 8 for mixed-lbfgs)",
+    )
+    _add_local_options(parser)
+
+    add = parser.add_argument_group("the proof, and memory").add_argument
+    add(
+        "--gap",
+        type=not_negative,
+        metavar="G",
+        help=f"stop once proved this near the optimum, relatively (default: {DEFAULT_GAP:g})",
+    )
+    add("--standard-errors", action="store_true", help="report those of a narrow model's weights")
+    add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
+    add_job_options(
+        parser,
+        f"alone, it replaces the default gap; {network.DEFAULT_TOL:g} for a network",
+        f"{DEFAULT_MAX_ITER}; 100 for sgd; {network.DEFAULT_STEPS} steps for a network",
+    )
+    add_search_options(parser)
+    add_liblinear_options(parser)
+    add_backend_options(parser)
+
+
+def _add_local_options(parser: Parser) -> None:
+    add = parser.add_argument_group("solvers that work locally between rounds").add_argument
+    add("--approximation", choices=APPROXIMATIONS, help="fadl's local model (default: quadratic)")
+    add(
+        "--subspace",
+        type=count,
+        metavar="K",
+        help="fadl minimises over K recent vectors; 0 is the paper's line (default: by memory)",
+    )
+    add(
+        "--inner-solver", choices=["tron", "lbfgs", "svrg"], help="for local models (default: tron)"
+    )
+    add(
+        "--local-steps",
+        type=at_least_one,
+        metavar="N",
+        help="local passes, or sgd steps, in a round",
+    )
+    add("--warm-start", choices=["sgd", "none"], help="averaged local SGD first (default for tera)")
+    add("--rho", choices=admm.RULES, help="how admm sets it (default: adaptive)")
+    add("--batch-size", type=at_least_one, metavar="N", help="sgd's rows in a step of a partition")
+    add("--step-size", type=positive, metavar="S", help="sgd's first rate, on the mean loss")
+    add(
+        "--staleness",
+        type=count,
+        metavar="N",
+        help="run sgd with a parameter server and this bound",
+    )
+
+
+def interpret(
+    options: argparse.Namespace,
+) -> tuple[LinearProblem | NetworkProblem, SolverOptions, StopRules]:
+    """Refuses what cannot work together, before any data is read."""
+    given = given_solver_options(options, SOLVERS, ("line_search", "wolfe_curvature"))
+    check_job_options(options)
+    if "wolfe_curvature" in given and given.setdefault("line_search", "wolfe") != "wolfe":
+        raise InputError("--wolfe-curvature does not apply to --line-search pels.")
+    if (options.approximation, options.inner_solver) == ("bfgs", "svrg"):
+        raise InputError("svrg needs a model that is a sum over rows, and bfgs is not one.")
+    if options.lambda_ == 0 and options.gap is not None:
+        raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
+    translate(options)
+    problem, solver_options = problem_of(options), SolverOptions(**given)
+    backend = checked_backend(options)
+    if isinstance(problem, NetworkProblem):
+        check_network(problem, solver_options)
+        _check_network_options(options)
+    else:
+        _check_linear_options(options, problem, has_line_search="line_search" in given)
+        check_compatibility(problem, solver_options, is_resident=backend.is_resident)
+    check_search_options(options, problem)
+    rules = StopRules(options.gap, options.tol, options.max_iter, options.max_time)
+    return problem, solver_options, rules
+
+
+def _check_linear_options(
+    options: argparse.Namespace, problem: LinearProblem, has_line_search: bool
+) -> None:
+    if problem.is_nonsmooth and has_line_search:
+        raise InputError(
+            "with an L1 penalty or bounds the search backtracks: leave out its options."
+        )
+    if problem.loss == "hinge" and options.tol is not None:
+        raise InputError("--tol needs a gradient, and the plain hinge has none. Use --gap.")
+    if options.standard_errors:
+        check_has_likelihood(problem)
+
+
+def _check_network_options(options: argparse.Namespace) -> None:
+    if options.gap is not None:
+        raise InputError("--gap needs a proof, and a network has none. Use --tol or --max-iter.")
+    if options.folds or options.search or options.search_values or options.standard_errors:
+        raise InputError("-v, --search and --standard-errors are for linear models.")
+    if options.model and not is_hdf5_name(options.model):
+        raise InputError(f"{options.model}: a network is saved as HDF5. End the name in .h5.")

@@ -1,0 +1,1 @@
+"""These modules write what a command reports: progress, summaries and predictions."""

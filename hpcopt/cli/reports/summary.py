@@ -1,0 +1,87 @@
+"""What a command says at its end, to a person and as JSON."""
+
+from __future__ import annotations
+
+import json
+import re
+import resource
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hpcopt.io.output import replacing
+from hpcopt.optimize.stopping import StopReason
+
+_ENDINGS = {
+    StopReason.GAP: "converged",
+    StopReason.TOL: "converged: the gradient norm reached its tolerance",
+    StopReason.MAX_ITER: "stopped short at the limit on iterations; raise --max-iter to go on",
+    StopReason.MAX_TIME: "stopped short at the limit on time; raise --max-time to go on",
+    StopReason.ROUNDING: "stopped short: rounding hides any further progress; "
+    "try --solver newton, a looser --gap, or features of like scale",
+    StopReason.DIVERGED: "stopped short: the method diverges on this data; try --solver auto",
+    StopReason.HELD_OUT: "stopped early, at the weights that predict the held-out rows best",
+    StopReason.SIGNAL: "stopped short by a signal; the same command resumes from the checkpoint",
+    StopReason.INTERRUPTED: "stopped short by Ctrl-C",
+}
+
+
+def ending(reason: StopReason, gap_bound: float | None) -> str:
+    if gap_bound is None:
+        return f"{_ENDINGS[reason]} (no proof of how near the optimum)"
+    return f"{_ENDINGS[reason]} (proved within {gap_bound:.1e} of the optimum, relatively)"
+
+
+def describe_metrics(metrics: Mapping[str, Any]) -> str:
+    if "unknown" in metrics:
+        names = {"rmse": "RMSE"} | {
+            key: key.replace("_at_", "@") for key in metrics if "_at_" in key
+        }
+        parts = [
+            f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
+        ]
+        unknown = f"{metrics['unknown']:,} with an unknown user or item"
+        return ", ".join([*parts, f"on {metrics['rows']:,} ratings ({unknown})"])
+    if "rmse" in metrics:
+        return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
+    parts = [f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"]
+    return ", ".join(parts + _further_metrics(metrics))
+
+
+def as_liblinear(metrics: Mapping[str, Any], prefix: str = "") -> str:
+    """LIBLINEAR's lines, as its `predict` prints them or, with a prefix, its cross-validation."""
+    if "rmse" in metrics:
+        correlation, note = metrics["squared_correlation"], " (regression)" * (not prefix)
+        return (
+            f"{prefix}Mean squared error = {metrics['rmse'] ** 2:g}{note}\n"
+            f"{prefix}Squared correlation coefficient = {correlation or 0:g}{note}"
+        )
+    counts = f" ({metrics['correct']}/{metrics['rows']})" * (not prefix)
+    line = f"{prefix}Accuracy = {100 * metrics['accuracy']:g}%{counts}"
+    return f"{line}\n{', '.join(_further_metrics(metrics))}".strip()
+
+
+def _further_metrics(metrics: Mapping[str, Any]) -> list[str]:
+    names = {"log_loss": "log loss", "auroc": "AUROC", "auprc": "AUPRC"}
+    return [f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None]
+
+
+def print_table(rows: Mapping[str, str]) -> None:
+    """Names from files may hold control characters, which must not reach a terminal."""
+    for name, text in rows.items():
+        text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+        print(f"{name:11}" + text.replace("\n", "\n" + " " * 11), flush=True)
+
+
+def write_json(path: str, summary: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(summary, indent=2).encode() + b"\n")
+
+
+def peak_rss_bytes() -> int:
+    with suppress(OSError, IndexError):  # Unlike getrusage, this does not count a parent's peak.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

@@ -1,0 +1,121 @@
+"""These are the steps that `train` and `factorize` take before and after a fit."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, NamedTuple
+
+from hpcopt.cli.reports.progress import Display, Trace
+from hpcopt.cli.steps.paths import check_paths
+from hpcopt.cli.steps.signals import Signals
+from hpcopt.errors import InputError
+from hpcopt.io.streams import STANDARD_INPUT
+from hpcopt.model_files import load_model
+from hpcopt.optimize.checkpoints.checkpointer import DEFAULT_INTERVAL, Checkpointer
+from hpcopt.optimize.driver import Callback, Monitor
+from hpcopt.optimize.early_stopping import EarlyStopping
+from hpcopt.optimize.solve import Fit, SolveContext
+from hpcopt.optimize.stopping import StopReason
+from hpcopt.parallel.communicator import Communicator
+
+log = logging.getLogger(__name__)
+
+
+class Job(NamedTuple):
+    """This is what a fitting command has checked and opened before it reads any data."""
+
+    model_path: str
+    init: Any  # the model to start from, if any
+    checkpointer: Checkpointer | None
+    signals: Signals
+
+
+def prepare_job(
+    options: argparse.Namespace, comm: Communicator, family: type, identity: dict[str, Any]
+) -> Job:
+    """Check the paths, the starting model and the checkpoint, so that a mistake costs no time.
+
+    `family` is the class of the model to fit, and `identity` what a checkpoint must match.
+    """
+    signals = Signals()
+    signals.listen(has_checkpoint=bool(options.checkpoint))
+    path = options.model or _default_model_name(options.data)
+    outputs = [
+        path,
+        options.json,
+        options.trace,
+        options.checkpoint,
+        getattr(options, "plot", None),
+    ]
+    check_paths(comm, [options.data, options.test], outputs)
+    init = _load_init(options.init, comm, family) if options.init else None
+    return Job(path, init, _open_checkpoint(options, comm, identity), signals)
+
+
+@contextmanager
+def solve_context(
+    job: Job,
+    options: argparse.Namespace,
+    comm: Communicator,
+    early_stopping: EarlyStopping | None,
+    gap: float | None = None,
+) -> Iterator[SolveContext]:
+    """Give a solve its display and trace, and hold back Ctrl-C until the model is saved.
+
+    The display fills its bar as the proof nears `gap`.
+    """
+    with job.signals.deferring_ctrl_c(), ExitStack() as stack:
+        callbacks: list[Callback] = []
+        if comm.is_root and not options.quiet:
+            callbacks.append(stack.enter_context(closing(Display(gap))))
+        if comm.is_root and options.trace:
+            test = (lambda: early_stopping.latest) if early_stopping else None
+            callbacks.append(stack.enter_context(closing(Trace(options.trace, test))))
+        monitor = Monitor(callbacks, job.signals)
+        yield SolveContext(monitor, job.init, job.checkpointer, early_stopping)
+
+
+def save_model(fit: Fit, path: str, comm: Communicator) -> str:
+    """Save the model on rank 0, and return where it is, for the summary.
+
+    A run that was cut off never replaces an earlier model.
+    """
+    if fit.reason is StopReason.SIGNAL:
+        return "not written yet"
+    with comm.together():
+        if comm.is_root:
+            if fit.reason is StopReason.INTERRUPTED and os.path.exists(path):
+                stem, suffix = os.path.splitext(path)
+                path = f"{stem}.interrupted{suffix}"
+                log.warning("the earlier model is kept; the weights so far are in %s", path)
+            fit.model.save(path)
+    return path
+
+
+def _default_model_name(data: str) -> str:
+    name = "stdin" if data == STANDARD_INPUT else os.path.basename(os.path.abspath(data))
+    return re.sub(r"[*?]", "", name) + ".model.h5"
+
+
+def _load_init(path: str, comm: Communicator, family: type) -> Any:
+    with comm.together():
+        model = load_model(path)
+    if type(model) is not family:
+        raise InputError(f"{path}: is another kind of model than this command makes.")
+    return model
+
+
+def _open_checkpoint(
+    options: argparse.Namespace, comm: Communicator, identity: dict[str, Any]
+) -> Checkpointer | None:
+    if not options.checkpoint:
+        return None
+    every = DEFAULT_INTERVAL if options.checkpoint_every is None else options.checkpoint_every
+    checkpointer = Checkpointer(options.checkpoint, every, comm)
+    checkpointer.require(identity)
+    return checkpointer

@@ -1,0 +1,1 @@
+"""These are the contenders of `hpcopt compare`, and its reports."""

@@ -1,0 +1,146 @@
+"""A comparison as one HTML page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from hpcopt.comparison.runs import Line
+from hpcopt.comparison.tables import Comparison, cell
+
+_LEAST_GAP = 1e-10
+_STYLE = """body { font: 15px/1.45 system-ui, sans-serif; max-width: 78em; margin: 2em auto;
+  padding: 0 1em }
+h1, td { overflow-wrap: anywhere } table { border-collapse: collapse; margin: 1em 0 2em }
+th, td { padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30em, 100%), 1fr));
+  gap: 2em }
+img { width: 100% }"""
+
+
+def as_page(comparison: Comparison) -> bytes:
+    rows, title = comparison.results(), html.escape(comparison.title)
+    lines = [_row("th", rows[0]), *(_row("td", map(cell, row.values())) for row in rows)]
+    with matplotlib.rc_context({"text.parse_math": False}):
+        images = "\n".join(_image(*figure) for figure in figures(comparison))
+    return f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{title}</title><style>{_STYLE}</style>
+<h1>{title}</h1>
+<p>A gap is relative to the least objective found, {comparison.optimum:.12g}. The seconds and
+the counts are those at which a contender, with its data loaded, first came within
+{comparison.gap:g}. Each point of a peer is a whole fit.</p>
+<table>{"".join(lines)}</table>
+<main>{images}</main></html>
+""".encode(errors="replace")
+
+
+def figures(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
+    """Those for which there is something to draw."""
+
+    def gap(line: Line) -> float:
+        return max(comparison.gap_of(line), _LEAST_GAP)
+
+    drawings: dict[str, Callable[[Any], None]] = {
+        f"Gap against {name}": _curves(comparison, key, label, gap, "relative gap")
+        for name, key, label in (
+            ("time", "seconds", "seconds"),
+            ("passes", "data_passes", "passes over the data"),
+            ("rounds", "comm_vector_rounds", "vector rounds"),
+        )
+    }
+    if metric := comparison.metric:
+        drawings[f"Test {metric} against time"] = _curves(
+            comparison, "seconds", "seconds", lambda line: line["test"].get(metric), metric
+        )
+    drawings["Speed-up against ranks"] = lambda axes: _speed_ups(axes, comparison)
+    drawings["Where the time goes"] = lambda axes: _phases(axes, comparison)
+    for title, draw in drawings.items():
+        figure = Figure(figsize=(6.4, 4.2 + 0.1 * len(comparison.runs)), layout="constrained")
+        axes: Any = figure.subplots()
+        draw(axes)
+        if shown := axes.containers or [line for line in axes.lines if line.get_gid()]:
+            names = [_short(item.get_label()) for item in shown]
+            figure.legend(shown, names, loc="outside lower center", ncols=2, frameon=False)
+            axes.set_title(title)
+            axes.spines[["top", "right"]].set_visible(False)
+            yield title, figure
+
+
+def _curves(
+    comparison: Comparison, key: str, x_label: str, y_of: Callable[[Line], Any], y_label: str
+) -> Callable[[Any], None]:
+    def draw(axes: Any) -> None:
+        for place, run in enumerate(comparison.runs):
+            points = [(line[key], y_of(line)) for line in run.lines if line.get(key)]
+            if points := [(x, y) for x, y in points if y is not None]:
+                marker = "o" if len(points) < 40 else ""
+                look = {"color": f"C{place % 10}", "linestyle": ["-", "--", ":"][place // 10 % 3]}
+                axes.plot(
+                    *zip(*points, strict=True),
+                    marker=marker,
+                    ms=3,
+                    label=run.name,
+                    gid="run",
+                    **look,
+                )
+        axes.set(xscale="log", xlabel=x_label, ylabel=y_label)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+        if y_label == "relative gap":
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:.0e}")
+            axes.yaxis.set_minor_formatter("")
+            axes.axhline(comparison.gap, color="grey", linestyle=":")
+
+    return draw
+
+
+def _speed_ups(axes: Any, comparison: Comparison) -> None:
+    """To the gap, over the same method on its fewest ranks."""
+    times: dict[str, dict[int, float]] = {}
+    for run in comparison.runs:
+        if run.ranks and (there := run.first_within(comparison.optimum, comparison.gap)):
+            name = run.method + " on Spark" * (run.backend == "spark")
+            times.setdefault(name, {})[run.ranks] = there["seconds"]
+    for name, by_ranks in times.items():
+        if len(ranks := sorted(by_ranks)) > 1:
+            gains = [by_ranks[ranks[0]] / by_ranks[count] for count in ranks]
+            axes.plot(ranks, gains, "o-", label=name, gid="run")
+            axes.plot(ranks, [count / ranks[0] for count in ranks], ":", color="grey")
+            axes.set(xticks=ranks, xlabel="ranks", ylabel="speed-up (dotted: ideal)")
+
+
+def _phases(axes: Any, comparison: Comparison) -> None:
+    runs = [run for run in comparison.runs if run.times]
+    ends = [0.0] * len(runs)
+    for shade, phase in enumerate(runs[0].times if runs else ()):
+        seconds = [run.times[phase] for run in runs]
+        colour = ["#bbb", "#e9c46a", "#2a9d8f", "#e76f51"][shade]
+        axes.barh(range(len(runs)), seconds, left=ends, label=phase, color=colour)
+        ends = [end + more for end, more in zip(ends, seconds, strict=True)]
+    axes.set_yticks(range(len(runs)), [_short(run.name) for run in runs])
+    axes.set(xlabel="seconds, for the whole command", ylim=(len(runs), -1))
+
+
+def _short(name: str) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in name)
+    return name if len(name) <= 40 else f"...{name[-37:]}"
+
+
+def _row(tag: str, cells: Any) -> str:
+    return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in cells)}</tr>\n"
+
+
+def _image(title: str, figure: Figure) -> str:
+    """As an image, so that nothing in a drawing can act in the page."""
+    figure.savefig(drawing := io.BytesIO(), format="svg", metadata={"Date": None})
+    encoded = base64.b64encode(drawing.getvalue()).decode()
+    return f'<img alt="{html.escape(title)}" src="data:image/svg+xml;base64,{encoded}">'

@@ -1,0 +1,81 @@
+"""A comparison as tables: one row for each contender, and one for each point of its trace."""
+
+from __future__ import annotations
+
+import csv
+import io
+from typing import Any, NamedTuple
+
+from hpcopt.comparison.runs import Line, Run
+
+_METRICS = ("log_loss", "accuracy", "rmse", "ndcg_at_10")
+_COUNTS = {
+    "iterations": "iteration",
+    "passes": "data_passes",
+    "vector rounds": "comm_vector_rounds",
+}
+
+
+class Comparison(NamedTuple):
+    title: str
+    runs: list[Run]
+    optimum: float  # the least objective that any run has found
+    gap: float
+
+    @property
+    def metric(self) -> str | None:
+        lines = [line for run in self.runs for line in run.lines]
+        return next(
+            (m for m in _METRICS for line in lines if line["test"].get(m) is not None), None
+        )
+
+    def gap_of(self, line: Line) -> float:
+        return (line["objective"] - self.optimum) / (abs(self.optimum) or 1)
+
+    def results(self) -> list[dict[str, Any]]:
+        """The seconds and the counts are those at which a run first came within the gap."""
+        rows, metric = [], self.metric
+        for run in self.runs:
+            there, last = run.first_within(self.optimum, self.gap) or {}, run.lines[-1:]
+            row: dict[str, Any] = {"contender": run.name, "seconds": there.get("seconds")}
+            row |= {name: there.get(key) for name, key in _COUNTS.items()}
+            row["last gap"] = self.gap_of(last[0]) if last else None
+            if metric:
+                row[f"test {metric}"] = last[0]["test"].get(metric) if last else None
+            rows.append(row | {"ended by": f"failed: {run.status}" if run.failed else run.status})
+        return rows
+
+    def points(self) -> list[dict[str, Any]]:
+        return [
+            {"contender": run.name, "gap": self.gap_of(line)}
+            | {key: value for key, value in line.items() if key != "test"}
+            | {f"test {key}": value for key, value in line["test"].items()}
+            for run in self.runs
+            for line in run.lines
+        ]
+
+
+def cell(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def as_text(rows: list[dict[str, Any]]) -> str:
+    lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    lines = [
+        ["".join(c if c.isprintable() else "?" for c in text) for text in line] for line in lines
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def as_csv(rows: list[dict[str, Any]]) -> bytes:
+    writer = csv.DictWriter(text := io.StringIO(), [*{key: 0 for row in rows for key in row}])
+    writer.writerow({key: _inert(key) for key in writer.fieldnames})
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    return text.getvalue().encode("utf-8-sig", "replace")
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run a text that starts like a formula."""
+    is_formula = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{value}" if is_formula else value

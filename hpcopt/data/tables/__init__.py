@@ -1,1 +1,0 @@
-"""Tables: CSV, TSV and Parquet, and how their columns become features."""

@@ -1,0 +1,173 @@
+"""Logistic regression that chooses its own C."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
+
+from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.errors import InputError
+from hpcopt.estimators.base import require_number, warn_if_short
+from hpcopt.estimators.linear import Logistic, LogisticRegression
+from hpcopt.linear.cross_validation import follow_path
+from hpcopt.linear.model import LinearModel
+from hpcopt.parallel.threads import Workers
+from hpcopt.supervised.scaling import Scaling
+
+Array = np.ndarray
+
+
+class LogisticRegressionCV(Logistic):
+    """Cross-validates along a warm-started path of C, with all folds in one pass over the data.
+
+    >>> X, y = [[k] for k in range(20)], [0] * 10 + [1] * 10
+    >>> LogisticRegressionCV(Cs=[1e-3, 1], scoring="neg_log_loss").fit(X, y).C_
+    1.0
+    """
+
+    C_: Any
+    l1_ratio_: Any
+
+    def __init__(
+        self,
+        *,
+        Cs: Any = 10,
+        l1_ratios: Any = None,
+        cv: Any = None,
+        scoring: Any = None,
+        refit: bool = True,
+        penalty: str = "elasticnet",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        standardize: bool = False,
+        bounds: Any = None,
+        solver: str = "auto",
+        gap: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        dual: bool = False,
+        use_legacy_attributes: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegressionCV:
+        """With `comm`, each rank splits its own rows, and a score is the mean of the ranks'."""
+        many = isinstance(self.Cs, numbers.Integral)
+        cs = np.logspace(-4, 4, int(require_number("Cs", self.Cs, True))) if many else self.Cs
+        self.Cs_ = np.array([require_number("each of Cs", c, True) for c in cs])
+        self.l1_ratios_ = np.array([0.0] if self.l1_ratios is None else self.l1_ratios)
+        with self._workers() as workers:
+            X, y, weights = self._checked(workers, X, y, sample_weight)
+            places, splits = self._encoded(workers, y), self._splits(workers, X, y)
+            models = self._follow_paths(workers, X, y, places, weights, splits)
+            shape = self.scores_.shape[1:]
+            if self.refit:
+                ratio, c = np.unravel_index(self.scores_.sum(axis=0).argmax(), shape)
+                self.C_, self.l1_ratio_ = float(self.Cs_[c]), float(self.l1_ratios_[ratio])
+                iterations, problem = self.n_iter_, self._logistic(self.C_, self.l1_ratio_)
+                self._solve(
+                    workers,
+                    MpiBackend(workers).load_arrays(X, places, weights),
+                    problem,
+                    init=models[0, ratio, c],
+                )
+                self.n_iter_ = iterations
+            else:  # The mean of each fold's best.
+                ratio, c = np.unravel_index(
+                    self.scores_.reshape(len(splits), -1).argmax(axis=1), shape
+                )
+                self.C_ = float(self.Cs_[c].mean())
+                self.l1_ratio_ = float(self.l1_ratios_[ratio].mean())
+                best = models[np.arange(len(splits)), ratio, c]
+                self.coef_ = np.mean([model.coef_ for model in best], axis=0)
+                self.intercept_ = np.mean([model.intercepts for model in best], axis=0)
+                self._kind = best[0]
+        if self.use_legacy_attributes:
+            self._reshape_by_class()
+        return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """By `scoring`."""
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return get_scorer(self.scoring or "accuracy")(self, X, y, **weights)
+
+    def _splits(self, workers: Workers, X: Any, y: Array) -> list[tuple[Array, Array]]:
+        with workers.comm.together():
+            try:
+                splits = list(check_cv(self.cv, y, classifier=True).split(X, y)) if len(y) else []
+            except ValueError as error:
+                raise InputError(str(error)) from None
+        counts = set(workers.comm.gather(len(splits))) - {0}
+        if len(counts) != 1:
+            raise InputError("cv must give every rank the same number of folds.")
+        return splits or [(np.empty(0, int),) * 2] * counts.pop()
+
+    def _follow_paths(
+        self, workers: Workers, X: Any, y: Array, places: Array, weights: Array | None, splits: list
+    ) -> Array:
+        """The models by fold, L1 ratio and C. Sets the attributes of that shape."""
+        rows, shape = np.arange(len(y)), (len(splits), self.l1_ratios_.size, self.Cs_.size)
+        trained = np.column_stack([np.bincount(rows[some], minlength=len(y)) for some, _ in splits])
+        trained = trained * (1.0 if weights is None else weights[:, None])
+        held = [
+            (X[some], y[some], None if weights is None else weights[some]) for _, some in splits
+        ]
+        scaling = (
+            Scaling(MpiBackend(workers).load_arrays(X, places, weights))
+            if self.standardize
+            else None
+        )
+        models = np.empty(shape, object)
+        scores = np.zeros(shape)
+        self.n_iter_ = np.zeros(shape, int)
+        order = np.argsort(self.Cs_)
+        for r, ratio in enumerate(self.l1_ratios_.tolist()):
+            how = (
+                self._logistic(1.0, ratio),
+                self._solver_options(),
+                self._rules(),
+                self.Cs_[order].tolist(),
+            )
+            path = follow_path(MpiBackend(workers).load_arrays(X, places, trained), *how, scaling)
+            for c, stage in zip(order, path, strict=True):
+                warn_if_short(stage.reason)
+                models[:, r, c], self.n_iter_[:, r, c] = stage.models, stage.iterations
+                scores[:, r, c] = [*map(self._summed_score, stage.models, held)]
+        sizes = workers.comm.sum(np.array([len(labels) for _, labels, _ in held], np.float64))
+        self.scores_: Any = workers.comm.sum(scores) / sizes[:, None, None]
+        paths = [
+            np.column_stack([model.coef_, *[model.intercepts] * bool(self.fit_intercept)])
+            for model in models.flat
+        ]
+        self.coefs_paths_: Any = np.reshape(paths, (*shape, *paths[0].shape))
+        return models
+
+    def _summed_score(self, model: LinearModel, held: tuple[Any, Array, Array | None]) -> float:
+        X, y, weights = held
+        if len(y) == 0:
+            return 0.0
+        fold = LogisticRegression()
+        fold.classes_, fold.coef_, fold.intercept_ = self.classes_, model.coef_, model.intercepts
+        fold._kind, extra = model, {} if weights is None else {"sample_weight": weights}
+        return len(y) * get_scorer(self.scoring or "accuracy")(fold, X, y, **extra)
+
+    def _reshape_by_class(self) -> None:
+        """The shapes that scikit-learn gave these before its version 1.10."""
+
+        def moved(array: Array) -> Array:
+            return array[:, 0] if self.l1_ratios is None else array.swapaxes(1, 2)
+
+        classes = self.classes_[-len(self.coef_) :]
+        self.C_, self.l1_ratio_ = (np.full(len(classes), x) for x in (self.C_, self.l1_ratio_))
+        self.scores_ = dict.fromkeys(classes, moved(self.scores_))
+        self.coefs_paths_ = {c: moved(self.coefs_paths_[..., k, :]) for k, c in enumerate(classes)}
+        self.n_iter_ = moved(self.n_iter_)[None]

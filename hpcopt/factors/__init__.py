@@ -1,0 +1,1 @@
+"""This package fits matrix factorisations of ratings, and recommends from them."""

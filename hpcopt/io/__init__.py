@@ -1,0 +1,1 @@
+"""This package reads and writes files: text, tables, stores and ratings."""

@@ -1,0 +1,117 @@
+"""Ratings as readers give them, and the tables of their users' and items' ids."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from hpcopt.io import hdf5
+from hpcopt.io.sampling import scrambled
+
+Array = np.ndarray
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,18}", re.ASCII)
+
+
+def id_text(given: Any) -> str:
+    """An id is its text, in which case and leading zeros count. Only 5.0 is the same as 5."""
+    text = unicodedata.normalize("NFC", str(given).strip())
+    return text.partition(".")[0] if text[-1:] == "0" and re.fullmatch(r"-?\d+\.0+", text) else text
+
+
+class Ids:
+    """Distinct ids, in the order of their numbers if they all are numbers."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self.texts = texts
+
+    @staticmethod
+    def sorted(texts: Iterable[str]) -> Ids:
+        ids = Ids(sorted(texts))
+        return Ids([*map(str, np.sort(ids.array).tolist())]) if ids.array.dtype != object else ids
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    @cached_property
+    def array(self) -> Array:
+        if all(_WHOLE_NUMBER.fullmatch(text) and abs(int(text)) < 1 << 63 for text in self.texts):
+            return np.array([*map(int, self.texts)], np.int64)
+        return np.array(self.texts, object)
+
+    def find(self, texts: Sequence[str]) -> Array:
+        """Their places; -1 for one that is not there."""
+        return np.fromiter((self._places.get(text, -1) for text in texts), np.int32, len(texts))
+
+    def save(self, file: h5py.File, name: str) -> None:
+        if self.array.dtype == object:
+            hdf5.put_words(file, name, self.texts)
+        else:
+            hdf5.put(file, name, self.array)
+
+    @staticmethod
+    def load(file: h5py.File, name: str) -> Ids:
+        texts = [*map(hdf5.text, hdf5.dataset(file, name, "iuSO", [None])[:].tolist())]
+        if len(set(texts)) < len(texts):
+            raise hdf5.Damaged(f"'{name}' has an id twice.")
+        return Ids(texts)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {text: place for place, text in enumerate(self.texts)}
+
+
+class CodedIds(NamedTuple):
+    """A column of ids."""
+
+    texts: Sequence[str]
+    codes: Array
+
+    @staticmethod
+    def of(ids: Any) -> CodedIds:
+        ids = np.asarray(ids)
+        distinct, codes = np.unique(
+            ids.astype(str) if ids.dtype == object else ids, return_inverse=True
+        )
+        return CodedIds([*map(id_text, distinct.tolist())], codes.astype(np.int32))
+
+    def counts(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        numbers = np.bincount(self.codes, minlength=len(self.texts))
+        for place in np.flatnonzero(numbers).tolist():
+            counts[self.texts[place]] += int(numbers[place])
+        return counts
+
+    def places_in(self, ids: Ids) -> Array:
+        return ids.find(self.texts)[self.codes]
+
+
+class Pairs(NamedTuple):
+    """A run of ratings, in the file's order. A rating is NaN where there is none."""
+
+    users: CodedIds
+    items: CodedIds
+    ratings: Array
+
+    def side(self, side: int) -> CodedIds:
+        return self.items if side else self.users
+
+    def take(self, rows: Any) -> Pairs:
+        users, items = (CodedIds(side.texts, side.codes[rows]) for side in self[:2])
+        return Pairs(users, items, self.ratings[rows])
+
+    def split(self, share: float, seed: int) -> tuple[Pairs, Pairs]:
+        """A pair's lot depends on its ids alone, so its repeats stay together."""
+        users, items = (
+            np.array([zlib.crc32(text.encode()) for text in side.texts], np.uint64)[side.codes]
+            for side in self[:2]
+        )
+        is_held = scrambled(users << np.uint64(32) | items, seed) < share * 2.0**62
+        return self.take(~is_held), self.take(is_held)

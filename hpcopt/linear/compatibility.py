@@ -1,0 +1,60 @@
+"""These checks refuse a solver that cannot take the problem, or cannot run on the back end."""
+
+from __future__ import annotations
+
+from hpcopt.errors import InputError
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.linear.registry import SOLVERS, goes_by_row
+from hpcopt.optimize.options import SolverOptions
+
+
+def check_compatibility(
+    problem: LinearProblem,
+    options: SolverOptions,
+    is_softmax: bool = False,
+    is_resident: bool = True,
+) -> None:
+    """Refuse what cannot work together. All but `is_softmax` is known before the data is read."""
+    name, is_hinge = options.solver, problem.loss == "hinge"
+    if is_hinge and (problem.is_nonsmooth or problem.penalty == 0):
+        raise InputError(
+            "the plain hinge needs an L2 penalty and no bounds. Use the squared hinge."
+        )
+    if not is_resident:
+        _refuse_state_beside_rows(options, is_hinge)
+    if name == "auto":
+        return
+    solver = SOLVERS[name]
+    if is_hinge and not solver.takes_hinge:
+        _refuse(name, "the plain hinge", "takes_hinge")
+    if solver.takes_only_hinge and not is_hinge:
+        raise InputError(f"the solver {name} is for the plain hinge alone.")
+    if problem.is_nonsmooth and not solver.projected:
+        _refuse(name, "an L1 penalty or bounds", "projected")
+    if problem.penalty == 0 and solver.needs_penalty:
+        raise InputError(f"--solver {name} needs a penalty, and --lambda is 0.")
+    if is_softmax and goes_by_row(options):
+        raise InputError(
+            f"{name} visits rows one by one here, and cannot do that for softmax. Use "
+            "--multiclass ovr, or another solver."
+        )
+
+
+def _refuse_state_beside_rows(options: SolverOptions, is_hinge: bool) -> None:
+    name = options.solver
+    start = options.warm_start or ("sgd" if name == "tera" else "none")
+    refused = {
+        "the plain hinge": is_hinge,
+        f"the solver {name}": name in SOLVERS and SOLVERS[name].keeps_rows_state,
+        "the SGD warm start": start == "sgd",
+        "the parameter server": options.staleness is not None,
+    }
+    for what in filter(refused.get, refused):
+        raise InputError(
+            f"{what} keeps state that a lost executor could not rebuild: it needs MPI."
+        )
+
+
+def _refuse(name: str, what: str, ability: str) -> None:
+    able = [other for other, solver in SOLVERS.items() if getattr(solver, ability)]
+    raise InputError(f"the solver {name} cannot take {what}. Use auto, {' or '.join(able)}.")

@@ -1,0 +1,137 @@
+"""Cross-validation along a path of penalties. The folds share their passes over the data.
+
+A fold is one more output of the objective, in which the held-out rows have weight zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.backends.interface import Dataset
+from hpcopt.io.labels import Label
+from hpcopt.io.rows import Rows
+from hpcopt.linear import auto
+from hpcopt.linear.features import FeatureMap
+from hpcopt.linear.fit import build_objective, pack, penalised
+from hpcopt.linear.model import LinearModel
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.linear.registry import solver_for
+from hpcopt.matrices.sparse import Sparse
+from hpcopt.optimize.driver import Driver
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.solve import SolveContext, solve, start_measuring
+from hpcopt.optimize.stopping import DEFAULT_GAP, StopReason, StopRules
+from hpcopt.supervised.affine import AffineMap
+from hpcopt.supervised.folds import Folds
+from hpcopt.supervised.label_map import LabelMap
+from hpcopt.supervised.metrics import Metrics, evaluate, truth_of
+from hpcopt.supervised.scaling import Scaling
+
+Array = np.ndarray
+LAST_C = 1024.0
+
+
+class Stage(NamedTuple):
+    """The folds' models at one strength."""
+
+    strength: float
+    models: list[LinearModel]
+    iterations: int
+    reason: StopReason
+
+
+def follow_path(
+    data: Dataset,
+    problem: LinearProblem,
+    options: SolverOptions,
+    rules: StopRules,
+    strengths: Sequence[float],
+    scaling: Scaling | None = None,
+) -> Iterator[Stage]:
+    """Fit all folds at each strength, starting from the solution at the one before.
+
+    The rows' weights have a column for each fold. The data set is used up.
+    """
+    problem = replace(problem, c=1.0)  # The strength goes on the penalty, so the costs stay.
+    features = FeatureMap.of(data, problem, LabelMap.of(problem, data), scaling)
+    options = auto.before_packing(options, features)
+    packed = pack(data, features, options)
+    choice = auto.choose_solver(options, features, packed)
+    partitions = build_objective(packed, features, choice).partitions
+    space, solver = partitions.space, solver_for(choice.options, problem)
+    if rules.gap or rules.tol is None:  # The proof is of the sum, and must hold for each fold.
+        rules = replace(rules, gap=(rules.gap or DEFAULT_GAP) / features.label_map.folds)
+
+    w, models_at = None, partial(features.to_models, space)
+    for strength in strengths:
+        penalty = 1 / strength if problem.lambda_ is None else strength
+        objective, seconds = penalised(partitions, features, penalty), start_measuring(space.comm)
+        driver = Driver(objective, solver, choice.options, rules, seconds)
+        point, progress, reason = solve(
+            driver, SolveContext(), cold=space.zeros(), warm=w, model_at=models_at, source=data.name
+        )
+        w = point.w
+        yield Stage(strength, models_at(w), progress.iteration, reason)
+
+
+def cross_validate(
+    data: Dataset,
+    problem: LinearProblem,
+    options: SolverOptions,
+    rules: StopRules,
+    strengths: Sequence[float],
+    folds: Folds,
+) -> Iterator[tuple[Stage, Metrics]]:
+    """Score each row by the model that has not seen it, at each strength. The data is kept."""
+    truths = data.collect(partial(_truths, folds.classes))
+    scaling = Scaling(data) if problem.standardize else None
+    training = data.copy().changed(folds.with_training_weights)
+    for stage in follow_path(training, problem, options, rules, strengths, scaling):
+        scores = data.collect(partial(_held_out_scores, _side_by_side(stage.models), folds))
+        yield stage, evaluate(stage.models[0], scores, truths, data.workers.comm)
+
+
+def _truths(classes: list[Label] | None, block: Rows, first_row: int) -> Array:
+    return truth_of(classes, block.labels)
+
+
+def _side_by_side(models: list[LinearModel]) -> AffineMap:
+    """Return the map to all folds' scores at once, which reads each row only once."""
+    weights = np.concatenate([model.weights for model in models])
+    intercepts = np.concatenate([model.intercepts for model in models])
+    return AffineMap(models[0].ids, weights.T, intercepts)
+
+
+def _held_out_scores(all_folds: AffineMap, folds: Folds, block: Rows, first_row: int) -> Array:
+    scores = all_folds(block)
+    by_fold = scores.reshape(len(block), folds.n_folds, scores.shape[1] // folds.n_folds)
+    own = by_fold[np.arange(len(block)), folds.of_rows(block, first_row)]
+    return own[:, 0] if own.shape[1] == 1 else own
+
+
+def doubling_path(data: Dataset, problem: LinearProblem, first: float | None) -> list[float]:
+    """From `first`, or from a C at which the weights are still nearly zero, to a weak penalty."""
+    rows = data.shape.rows
+    if first is None:
+        longest = data.shape.features if problem.standardize else max(data.gather(_longest_row))
+        first = 2.0 ** np.floor(-np.log2(rows * max(longest, 1e-6)))
+    c = first if problem.lambda_ is None else 1 / (first * rows)
+    steps = 2.0 ** np.arange(max(0, int(np.log2(LAST_C / c))) + 1)
+    return (first * steps if problem.lambda_ is None else first / steps).tolist()
+
+
+def _longest_row(blocks: list[Rows]) -> float:
+    """Its squared length."""
+    longest = 0.0
+    for block in blocks:
+        if isinstance(features := block.features, Sparse):
+            sums = np.cumsum(np.append(0, np.square(features.all_values())))[features.offsets]
+            longest = np.diff(sums).max(initial=longest)
+        else:
+            longest = np.einsum("ij,ij->i", features, features).max(initial=longest)
+    return float(longest)

@@ -1,0 +1,1 @@
+"""These are the losses of linear models."""

@@ -1,0 +1,114 @@
+"""Mini-batch SGD. An iteration is one epoch.
+
+Each partition takes `local_steps` steps, and then the moves are averaged; with one step, that is
+the same as averaging the gradients. With a `staleness`, rank 0 is a parameter server, and a rank
+may run that many rounds ahead of the slowest.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcopt.linear.objective.local import LinearLocalObjective, PartitionedLinearObjective
+from hpcopt.matrices.partition import Partition
+from hpcopt.optimize.method import MethodContext
+from hpcopt.optimize.protocols import Point
+from hpcopt.optimize.state import checkpointed
+from hpcopt.optimize.stopping import Diverged
+from hpcopt.parallel.server import run_stale_synchronous
+from hpcopt.parallel.tasks import RowCache, Sum
+
+Array = np.ndarray
+
+_STEPS_PER_EPOCH = 32  # unless the user sets the batch size
+
+
+@checkpointed
+class SgdState(NamedTuple):
+    point: Point
+    iteration: int = 0
+    rate: float | None = None
+
+
+class Sgd:
+    def __init__(self, context: MethodContext[PartitionedLinearObjective]) -> None:
+        self.objective, self.options = context.objective, context.options
+        self.rows = self.objective.shape.rows * context.space.n_outputs
+        most = max(self.objective.partitions.gather(_rows))
+        self.batch = min(most, self.options.batch_size or math.ceil(most / _STEPS_PER_EPOCH))
+        self.rounds = math.ceil(most / (self.batch * (self.options.local_steps or 1)))
+
+    def start(self, point: Point) -> SgdState:
+        return SgdState(point)
+
+    def step(self, state: SgdState) -> SgdState:
+        objective, space, staleness = self.objective, self.objective.space, self.options.staleness
+        rate = state.rate or self._first_rate(state.point)
+        shares = RowCache(_shuffled, self.options.seed, state.iteration, self.rounds)
+        free = np.empty(0, np.intp) if objective.free is None else objective.free
+        how = self.batch, rate, objective.ridge, free, self.rows
+
+        def own_move(w: Array, turn: int) -> Any:
+            moves = space.threads.map(
+                lambda local: _move(local, shares, turn, how, w), objective.own_locals()
+            )
+            return reduce(operator.add, moves).vector
+
+        w, passes = state.point.w, objective.passes
+        if staleness is None:
+            for turn in range(self.rounds):
+                w = w + objective.sum_local(_move, shares, turn, how, w)[0]
+        else:
+            w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
+        objective.passes = passes + 1
+        point = objective.at(w)
+        if not math.isfinite(point.value):
+            raise Diverged
+        # An epoch without gain means that the noise has the upper hand.
+        return SgdState(
+            point, state.iteration + 1, rate if point.value < state.point.value else rate / 2
+        )
+
+    def _first_rate(self, point: Point) -> float:
+        """The inverse of the curvature that a batch is expected to have, or the user's rate."""
+        if self.options.step_size:
+            _, (cost,) = self.objective.sum_local(_total_cost)
+            return self.options.step_size * self.objective.space.n_outputs / cost
+        space, v = self.objective.space, np.ones(self.objective.space.size)
+        for _ in range(5):
+            v = point.hessian_times(v / space.norm(v))
+        _, (rows,) = self.objective.sum_local(_total_steepness)
+        return 1 / (
+            (space.norm(v) + rows / self.batch) * (1 + (self.options.staleness or 0)) ** 0.5
+        )
+
+
+def _rows(partition: Partition) -> int:
+    return partition.targets.size
+
+
+def _shuffled(partition: Partition, seed: int, epoch: int, rounds: int) -> list[Array]:
+    rng = np.random.default_rng([seed, epoch, partition.number])
+    return np.array_split(rng.permutation(partition.targets.size), rounds)
+
+
+def _move(
+    local: LinearLocalObjective, shares: RowCache[list[Array]], turn: int, how: Any, w: Array
+) -> Sum:
+    """This partition's share of the averaged move."""
+    batch, rate, ridge, free, rows = how
+    local.minibatches(local.recall(shares)[turn], batch, rate, ridge, free, rows, moved := w.copy())
+    return Sum(local.rows / rows * (moved - w))
+
+
+def _total_steepness(local: LinearLocalObjective) -> Sum:
+    return Sum(scalars=np.array([local.steepest_rows().sum()]))
+
+
+def _total_cost(local: LinearLocalObjective) -> Sum:
+    return Sum(scalars=np.array([local.total_cost]))

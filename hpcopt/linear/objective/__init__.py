@@ -1,0 +1,1 @@
+"""This package holds the objective of a linear model, its preconditioners and its proof."""

@@ -1,0 +1,199 @@
+"""The objective of a linear model: ridge / 2 * |w|^2 + sum of cost_i * loss(y_i, w.x_i).
+
+With several outputs, w holds the weights of them all. The penalty may leave out the intercepts.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcopt.backends.partitions import Partitions
+from hpcopt.io.shape import Shape
+from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.tuned_kernels import MAX_DEGREE
+from hpcopt.linear.objective import conditioning, preconditioners, tasks
+from hpcopt.linear.objective.intercepts import best_intercepts
+from hpcopt.linear.objective.tasks import Blocks, RowState
+from hpcopt.matrices.partition import Partition
+from hpcopt.optimize.protocols import Preconditioner
+from hpcopt.parallel.space import times_each_output
+from hpcopt.parallel.tasks import RowCache, Sum
+
+Array = np.ndarray
+
+
+class LinearObjective:
+    is_convex = True
+
+    def __init__(
+        self,
+        partitions: Partitions,
+        loss: Loss,
+        ridge: float,
+        shape: Shape,
+        free: Array | None = None,
+    ) -> None:
+        """`free` are the places of the unpenalised intercepts in this rank's part of a vector."""
+        self.partitions, self.loss, self.ridge, self.shape = partitions, loss, ridge, shape
+        self.space, self.free = partitions.space, free
+        self.passes = 0
+        self.free_curvature = 0.0  # added to the Hessian alone, where a loss may give none
+        self._mean_rows: dict[type, Array] = {}
+
+    @property
+    def convexity(self) -> float:
+        return self.ridge
+
+    @property
+    def has_proof(self) -> bool:
+        return self.ridge > 0
+
+    def penalised(self, v: Array) -> Array:
+        """`v` with zeros for the free intercepts."""
+        if self.free is not None:
+            v = v.copy()
+            v[self.free] = 0
+        return v
+
+    def ridges(self, dtype: type = np.float64) -> Any:
+        """The penalty's curvature in each weight: one number, if that will do."""
+        if self.free is None:
+            return self.ridge
+        ridges: Array = np.full(self.space.size, self.ridge, dtype)
+        ridges[self.free] = self.free_curvature
+        return ridges
+
+    def at(self, w: Array) -> LinearPoint:
+        local, penalised = self.partitions.spread(w), self.penalised(w)
+        state = RowCache(tasks.state_at, self.loss, local)
+        gradient, (loss,) = self.sweep(tasks.value_and_gradient, self.loss, local, state)
+        value = float(loss) + self.ridge / 2 * self.space.dot(penalised, w)
+        return LinearPoint(self, value, gradient + self.ridge * penalised, state, w)
+
+    def mean_row(self, dtype: type) -> Array:
+        if dtype not in self._mean_rows:
+            total, costs = self.sweep(tasks.weighted_rows, dtype)
+            self._mean_rows[dtype] = times_each_output(total, 1 / costs.clip(1e-300))
+        return self._mean_rows[dtype]
+
+    def sweep(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
+        """Sum a task that reads the whole matrix once."""
+        self.passes += 1
+        return self.partitions.sum(task, *arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearEstimate:
+    objective: LinearObjective
+    value: float
+    gradient: Array
+    state: RowCache[RowState]
+
+    def along(self, direction: Array) -> LinearLine:
+        return LinearLine(self, direction)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPoint(LinearEstimate):
+    w: Array
+
+    def hessian_times(self, v: Array, some: RowCache[Blocks] | None = None) -> Array:
+        """`some` are blocks that may lack the columns in which v is zero."""
+        objective = self.objective
+        arguments = objective.loss, self.state, objective.partitions.spread(v), some
+        product, _ = objective.sweep(tasks.hessian_times, *arguments)
+        pull = objective.ridge * v
+        if objective.free is not None:
+            pull[objective.free] = objective.free_curvature * v[objective.free]
+        product += pull
+        return product
+
+    def hessian_diagonal(self) -> Array:
+        return self.loss_diagonal(np.float64) + self.objective.ridges()
+
+    def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
+        return conditioning.choose(self, dtype, thorough)
+
+    def diagonal_preconditioner(self, dtype: type) -> Preconditioner:
+        return preconditioners.diagonal(self.loss_diagonal(dtype) + self.objective.ridges(dtype))
+
+    def loss_diagonal(self, dtype: type, some: RowCache[Blocks] | None = None) -> Array:
+        return self.objective.sweep(tasks.hessian_diagonal, self.state, dtype, some)[0]
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        objective = self.objective
+        if not objective.has_proof:
+            return math.inf
+        bound = gradient_norm * gradient_norm / (2 * objective.ridge)
+        if objective.free is None or bound == 0:
+            return bound
+        if bound > 10 * wanted:
+            return math.inf
+        gain, gradient, _ = self.at_best_intercepts()
+        return gain + objective.space.dot(gradient, gradient) / (2 * objective.ridge)
+
+    def at_best_intercepts(self) -> tuple[float, Array, RowCache[RowState]]:
+        """What they gain, and the gradient and the rows' state there."""
+        objective = self.objective
+        if objective.free is None:
+            return 0.0, self.gradient, self.state
+        gain, state = best_intercepts(objective.partitions, objective.loss, self.state)
+        gradient, _ = objective.sweep(tasks.gradient_in, state)
+        return gain, objective.penalised(gradient + objective.ridge * self.w), state
+
+
+class LinearLine:
+    """The first Taylor expansion takes one pass, for X @ direction; later ones take none."""
+
+    def __init__(self, start: LinearEstimate, direction: Array) -> None:
+        self.start, self.direction, self.value = start, direction, start.value
+        self.objective = objective = start.objective
+        self.smooth = objective.loss.smooth
+        gradient = start.gradient.astype(direction.dtype, copy=False)
+        self.penalised = objective.penalised(direction)
+        others = [gradient, direction, *[self.penalised] * (objective.free is not None)]
+        self.slope, *squares = objective.space.dots(*((other, direction) for other in others))
+        self.length, self.curvature = squares[0] ** 0.5, objective.ridge * squares[-1]
+        self.changes = RowCache(
+            tasks.changes_along, start.state, objective.partitions.spread(direction)
+        )
+        objective.passes += 1
+
+    def taylor(self, step: float, degree: int) -> list[float]:
+        # The tangent is known from the gradient. Summing only what lies beyond it avoids the
+        # cancellation between the slopes of loss and penalty, which float32 could not afford.
+        assert 1 <= degree <= MAX_DEGREE
+        objective = self.objective
+        arguments = objective.loss, self.start.state, self.changes, float(step), degree
+        terms = objective.partitions.sum(tasks.taylor_beyond_tangent, *arguments)[1].tolist()
+        curvature = self.curvature
+        terms[0] += step * (self.slope + step * curvature / 2)
+        terms[1] += self.slope + step * curvature
+        if degree >= 2:
+            terms[2] += curvature / 2
+        return terms
+
+    def point(self, step: float) -> LinearPoint:
+        assert isinstance(self.start, LinearPoint), "an estimate does not know its weights"
+        return self.objective.at(self.start.w + step * self.direction)
+
+    def estimate(self, step: float) -> LinearEstimate:
+        """Moves the margins instead of recomputing them, and works in the direction's precision."""
+        objective, dtype = self.objective, self.direction.dtype
+        lineage = objective.loss, self.start.state, self.changes, step
+        can_be_lost = objective.partitions.can_lose_caches
+        state = RowCache(tasks.state_along, *lineage) if can_be_lost else RowCache(_never_rebuilt)
+        gradient, _ = objective.sweep(tasks.gradient_change, *lineage, state, dtype)
+        gradient += (step * objective.ridge) * self.penalised
+        gradient += self.start.gradient
+        return LinearEstimate(objective, self.value + step * self.slope / 2, gradient, state)
+
+
+def _never_rebuilt(partition: Partition) -> RowState:
+    # A lineage would keep every earlier estimate's margins alive.
+    raise LookupError("the margins of an estimate exist only where they were computed")

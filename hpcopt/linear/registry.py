@@ -1,0 +1,107 @@
+"""The solvers of linear models: the general ones, the distributed ones and the dual ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from hpcopt.linear.methods.cocoa import Cocoa
+from hpcopt.linear.methods.multipliers import Multipliers
+from hpcopt.linear.methods.owlqn import OwlQn
+from hpcopt.linear.methods.projected_newton import projected_newton
+from hpcopt.linear.methods.sgd import Sgd
+from hpcopt.linear.objective.local import PartitionedLinearObjective
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.optimize import registry as general
+from hpcopt.optimize.distributed.admm import Admm
+from hpcopt.optimize.distributed.dane import Dane
+from hpcopt.optimize.distributed.fadl import fadl
+from hpcopt.optimize.distributed.tera import SgdWarmStart
+from hpcopt.optimize.method import Method, MethodContext, Solver
+from hpcopt.optimize.methods.tron import tron
+from hpcopt.optimize.options import SEARCH_OPTIONS, SolverOptions
+from hpcopt.parallel.space import Sharding
+
+Build = Callable[[MethodContext[Any]], Method]
+
+
+@dataclass(frozen=True)
+class LinearSolver(Solver):
+    """This is a solver together with what it needs of a linear problem and of its data."""
+
+    projected: Build | None = None  # its form for an L1 penalty or bounds
+    takes_hinge: bool = False
+    takes_only_hinge: bool = False
+    needs_penalty: bool = False
+    works_locally: bool = False  # It takes each partition for a fair sample of the rows.
+    by_row: bool = False  # It visits single rows, which needs a second copy of them.
+    keeps_rows_state: bool = False  # such as duals, which a lost executor could not rebuild
+
+
+_LOCAL_OPTIONS = ("inner_solver", "local_steps", "warm_start")
+_local = partial(LinearSolver, works_locally=True, needs_penalty=True)
+
+SOLVERS = {name: LinearSolver(**vars(solver)) for name, solver in general.SOLVERS.items()}
+SOLVERS |= {
+    "tron": replace(SOLVERS["tron"], option_names=("warm_start",)),
+    "newton": replace(SOLVERS["newton"], projected=projected_newton),
+    "lbfgs": replace(SOLVERS["lbfgs"], projected=OwlQn),
+    "fadl": _local(
+        fadl, (*SEARCH_OPTIONS, *_LOCAL_OPTIONS, "approximation", "subspace"), float32=True
+    ),
+    "tera": LinearSolver(tron, ("warm_start",)),
+    "admm": _local(Admm, (*_LOCAL_OPTIONS, "rho"), descends=False, keeps_rows_state=True),
+    "cocoa": _local(
+        Cocoa,
+        ("local_steps",),
+        descends=False,
+        takes_hinge=True,
+        by_row=True,
+        keeps_rows_state=True,
+    ),
+    "multipliers": LinearSolver(
+        Multipliers,
+        descends=False,
+        max_iter=1000,
+        takes_hinge=True,
+        takes_only_hinge=True,
+        keeps_rows_state=True,
+    ),
+    "dane": _local(Dane, _LOCAL_OPTIONS),
+    "sgd": LinearSolver(
+        Sgd,
+        ("local_steps", "batch_size", "step_size", "staleness"),
+        descends=False,
+        sharding=Sharding.WHOLE,
+        max_iter=100,
+        works_locally=True,
+        by_row=True,
+    ),
+}
+
+
+def solver_for(options: SolverOptions, problem: LinearProblem) -> LinearSolver:
+    """Return the named solver, in its projected form or behind the warm start where those apply."""
+    solver = SOLVERS[options.solver]
+    if problem.is_nonsmooth and solver.projected:
+        return replace(solver, build=solver.projected)
+
+    def after_warm_start(context: MethodContext[PartitionedLinearObjective]) -> Method:
+        return SgdWarmStart(context, solver.build(context))
+
+    return replace(solver, build=after_warm_start) if options.warm_start == "sgd" else solver
+
+
+def goes_by_row(options: SolverOptions) -> bool:
+    """Return whether the solve visits single rows."""
+    is_named = options.solver in SOLVERS and SOLVERS[options.solver].by_row
+    return is_named or options.warm_start == "sgd" or options.inner_solver == "svrg"
+
+
+def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:
+    """Return how the solver wants a wide model's vectors spread over the ranks."""
+    if options.solver == "auto" or problem.is_nonsmooth:
+        return Sharding.OWNED
+    return SOLVERS[options.solver].sharding

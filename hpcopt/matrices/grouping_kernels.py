@@ -1,0 +1,17 @@
+"""Arranging ratings: by key, and in colours within which no two share a user or an item."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcopt.kernels.jit import kernel
+
+Array = np.ndarray
+
+
+@kernel
+def counting_order(keys: Array, starts: Array, order: Array) -> None:
+    """A stable sort. `starts` comes in as each key's first place."""
+    for k in range(keys.size):
+        order[starts[keys[k]]] = k
+        starts[keys[k]] += 1

@@ -1,1 +1,0 @@
-"""Fitted models: predict, score, save and load."""

@@ -1,0 +1,1 @@
+"""This package fits multilayer perceptrons. Start at `fit`."""

@@ -1,0 +1,116 @@
+"""Fitting a multilayer perceptron. To the driver and the directions, it is one more objective."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from hpcopt.backends.interface import Dataset
+from hpcopt.io.shape import Shape
+from hpcopt.networks.batches import BatchOptions
+from hpcopt.networks.inputs import Inputs
+from hpcopt.networks.model import NetworkModel
+from hpcopt.networks.objective import NetworkObjective
+from hpcopt.networks.preconditioner import FirstLayer
+from hpcopt.networks.problem import NetworkProblem
+from hpcopt.networks.tasks import Architecture
+from hpcopt.optimize.driver import Driver
+from hpcopt.optimize.methods.mixed_lbfgs import RUN_LENGTH
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.protocols import Point
+from hpcopt.optimize.registry import SOLVERS
+from hpcopt.optimize.solve import Fit, SolveContext, record_of, solve, start_measuring
+from hpcopt.optimize.stopping import StopRules
+from hpcopt.parallel.space import Space
+from hpcopt.supervised.label_map import LabelMap
+from hpcopt.supervised.scaling import Scaling
+
+Array = np.ndarray
+log = logging.getLogger(__name__)
+DEFAULT_TOL, DEFAULT_STEPS = 1e-4, 1024
+_LARGE = 1 << 25  # multiplications in a pass; with fewer, float32 has nothing to save
+
+# A model's `settings` has the same keys in every family that `train` fits.
+_LINEAR_SETTINGS = {"l1_ratio": 0.0, "intercept": False} | dict.fromkeys(
+    ["bias", "multiclass", "lower", "upper", "epsilon"]
+)
+
+
+def fit_network(
+    data: Dataset,
+    problem: NetworkProblem,
+    options: SolverOptions = SolverOptions(),
+    rules: StopRules = StopRules(),
+    context: SolveContext = SolveContext(),
+    *,
+    label_map: LabelMap | None = None,
+) -> Fit[NetworkModel]:
+    """Fit a network to the rows that a back end has read. The data set is used up."""
+    label_map = label_map or LabelMap.of(problem, data)
+    context.require(label_map.identity(data.shape))
+    seconds = start_measuring(data.workers.comm)
+
+    options = _choose_options(options, problem, data.shape, context)
+    solver = SOLVERS[options.solver]
+    log.info("solver: %s", solver.describe(options))
+
+    scaling = Scaling(data)
+    packing = BatchOptions(label_map, max(*problem.hidden, label_map.outputs), options.float32)
+    packed = (scaling.applied_to(data) if problem.standardize else data).pack(packing, False)
+    inputs = Inputs.of(packed.columns.ids, scaling, problem.standardize)
+
+    sizes = (inputs.ids.size, *problem.hidden, label_map.outputs)
+    network = Architecture(sizes, problem.activation, problem.output)
+    partitions = packed.partitions(Space(data.workers, np.arange(network.size, dtype=np.uint32)))
+    preconditioner = FirstLayer(inputs.means, inputs.sizes**-2, problem.hidden[0])
+    objective = NetworkObjective(partitions, network, problem.penalty, preconditioner)
+
+    def model_at(point: Point) -> NetworkModel:
+        return NetworkModel(
+            loss=problem.loss,
+            ids=inputs.ids,
+            layers=inputs.to_layers(network, point.w),
+            activation=problem.activation,
+            labels=label_map.classes,
+            index_base=data.shape.index_base,
+            features=data.shape.features,
+            encoding=data.encoding,
+        )
+
+    driver = Driver(objective, solver, options, _with_defaults(rules, options), seconds)
+    cold = inputs.first_vector(network, options.seed)
+    warm = inputs.to_vector(network, context.init) if context.init else None
+    point, progress, reason = solve(
+        driver, context, cold=cold, warm=warm, model_at=model_at, source=data.name
+    )
+    settings = _LINEAR_SETTINGS | problem.as_settings() | record_of(driver, progress)
+    return Fit(replace(model_at(point), settings=settings), progress, reason, solver, options)
+
+
+def _choose_options(
+    options: SolverOptions, problem: NetworkProblem, shape: Shape, context: SolveContext
+) -> SolverOptions:
+    """Fill in what the user has left to `auto`."""
+    hidden = problem.hidden
+    work = shape.nonzeros * hidden[0] + shape.rows * int(np.dot(hidden[:-1], hidden[1:]))
+    can_round = work >= _LARGE and options.preconditioner != "none"
+    solver = options.solver
+    if solver == "auto":
+        stops_early = context.early_stopping and context.early_stopping.patience
+        solver = "mixed-lbfgs" if can_round and not stops_early else "lbfgs"
+    # PELS saves iterations, but an expansion costs several gradients, so Wolfe is faster.
+    search = "wolfe" if options.line_search == "auto" else options.line_search
+    float32 = can_round and SOLVERS[solver].float32
+    return replace(options, solver=solver, line_search=search, float32=float32)
+
+
+def _with_defaults(rules: StopRules, options: SolverOptions) -> StopRules:
+    """Fill in the stop rules. A network has no proof, so it stops by gradient or by steps."""
+    steps_in_iteration = RUN_LENGTH if options.solver == "mixed-lbfgs" else 1
+    return replace(
+        rules,
+        tol=DEFAULT_TOL if rules.tol is None else rules.tol,
+        max_iter=DEFAULT_STEPS // steps_in_iteration if rules.max_iter is None else rules.max_iter,
+    )

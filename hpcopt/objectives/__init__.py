@@ -1,1 +1,0 @@
-"""Functions to minimise. `protocols` is all that a solver may know of them."""

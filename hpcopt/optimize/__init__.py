@@ -1,0 +1,1 @@
+"""This package minimises objectives. It knows no data and no model, only `protocols`."""

@@ -1,0 +1,113 @@
+"""Saving a solve and taking it up again. docs/formats.md gives the layout."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.io import hdf5
+from hpcopt.optimize.checkpoints.state import flatten, unflatten
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.progress import Snapshot
+from hpcopt.optimize.protocols import Objective
+from hpcopt.parallel.communicator import Communicator
+
+CHECKPOINT = hdf5.Kind("checkpoint", 1)
+DEFAULT_INTERVAL = 600.0
+_SAME_GRADIENT = 1e-9  # of its scale; adding in another order changes far less
+log = logging.getLogger(__name__)
+
+
+class Checkpointer:
+    """`identity` is what must be the same for a run to go on: problem, solver and data."""
+
+    def __init__(self, path: str, interval: float, comm: Communicator) -> None:
+        self.path, self.interval, self.comm = path, interval, comm
+        self.identity: dict[str, Any] = {}
+        self.saved_at = time.monotonic()
+        self.exists = comm.broadcast(comm.is_root and os.path.exists(path))
+
+    def require(self, identity: dict[str, Any]) -> None:
+        """Add to the identity, and refuse an existing checkpoint that differs."""
+        self.identity |= json.loads(json.dumps(identity))
+        if self.exists:
+            with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
+                saved = json.loads(file.attrs["identity"])
+                differences = [
+                    f"{key} was {saved.get(key)} and is now {value}"
+                    for key, value in self.identity.items()
+                    if saved.get(key) != value
+                ]
+                if differences:
+                    raise self._refusal("; ".join(differences))
+
+    def earlier_choices(self, options: SolverOptions) -> SolverOptions:
+        """A resumed run keeps what `auto` chose at the first start."""
+        if self.exists:
+            with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
+                options = replace(options, **json.loads(file.attrs["settings"]))
+        return options
+
+    def attach(self, objective: Objective, options: SolverOptions) -> Snapshot | None:
+        """Get ready to save this objective's solve, and return what there is to resume."""
+        self.objective, self.options = objective, options
+        if not self.exists:
+            return None
+        space = objective.space
+        ids = space.feature_ids()
+        with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
+            if not np.array_equal(hdf5.dataset(file, "ids", "u", [None])[:], ids):
+                raise self._refusal("the data has other features in use")
+            tree = json.loads(file.attrs["snapshot"])
+            arrays = {name: file["arrays"][name][...] for name in file["arrays"]}
+            gradient = hdf5.dataset(file, "gradient", "f", [space.width])[:]
+        try:
+            snapshot: Snapshot = unflatten(tree, arrays, objective)
+        except (KeyError, TypeError, IndexError, hdf5.Damaged) as error:
+            raise InputError(f"{self.path}: this checkpoint is damaged: {error!r}.") from None
+
+        # A changed label or value shows in the gradient, so no pass is spent on a hash.
+        point = snapshot.state.point
+        scale = snapshot.cold_gradient_norm + objective.convexity * space.norm(point.w)
+        if not space.norm(point.gradient - space.part(gradient)) <= _SAME_GRADIENT * scale:
+            raise self._refusal("the data has the same shape, but other values or labels")
+        log.info("resuming from iteration %d of %s", snapshot.progress.iteration, self.path)
+        return snapshot
+
+    def is_due(self) -> bool:
+        return time.monotonic() - self.saved_at >= self.interval
+
+    def save(self, snapshot: Snapshot) -> None:
+        space, counters = self.objective.space, replace(self.comm.counters)
+        tree, arrays = flatten(snapshot, self.objective)
+        ids, gradient = space.feature_ids(), space.on_root(snapshot.state.point.gradient)
+        with self.comm.together():
+            if self.comm.is_root:
+                with hdf5.writing(self.path, CHECKPOINT) as file:
+                    file.attrs["identity"] = _as_attribute(self.identity)
+                    file.attrs["settings"] = _as_attribute(asdict(self.options))
+                    file.attrs["snapshot"] = _as_attribute(tree)
+                    hdf5.put(file, "ids", ids)
+                    hdf5.put(file, "gradient", gradient)
+                    group = file.create_group("arrays")
+                    for name, array in arrays.items():
+                        hdf5.put(group, name, array)
+        self.comm.counters = counters  # They count the solve alone, with or without checkpoints.
+        self.saved_at = time.monotonic()
+
+    def _refusal(self, difference: str) -> InputError:
+        return InputError(
+            f"{self.path}: this checkpoint belongs to another run: {difference}. "
+            "It is left as it is; name another file to start afresh."
+        )
+
+
+def _as_attribute(item: Any) -> np.bytes_:
+    return hdf5.checked_text(json.dumps(item))

@@ -1,0 +1,1 @@
+"""These methods save rounds of communication by working on each partition alone."""

@@ -1,0 +1,103 @@
+"""A user's own function, summed over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.optimize.preconditioners import Identity
+from hpcopt.parallel.space import Space
+
+Array = np.ndarray
+ValueAndGradient = Callable[[Array], tuple[float, Array]]
+HessianTimes = Callable[[Array, Array], Array]
+
+
+class FunctionObjective:
+    convexity, has_proof, is_convex = 0.0, False, False
+
+    def __init__(
+        self, function: ValueAndGradient, hessian_times: HessianTimes | None, space: Space
+    ) -> None:
+        self.function, self.hessian_times, self.space = function, hessian_times, space
+        self.passes = 0
+        self.products = 0  # those of the passes that were Hessian-vector products
+
+    def at(self, w: Array) -> FunctionPoint:
+        gradient, value = self.summed(lambda: self.function(w.copy()))
+        return FunctionPoint(self, w, value, gradient)
+
+    def summed(self, local: Callable[[], tuple[float, Array]]) -> tuple[Array, float]:
+        """A failure travels with the sum, so that no rank is left waiting for one that raised."""
+        self.passes += 1
+        failure, value, vector = None, 0.0, self.space.zeros()
+        try:
+            value, vector = _checked(local(), self.space.size)
+        except Exception as error:
+            failure = error
+        vector, (value, failed) = self.space.collect(vector, np.array([value, failure is not None]))
+        if failed:
+            causes = self.space.comm.gather(failure and repr(failure))
+            rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
+            raise failure or RuntimeError(f"the function raised {cause} on rank {rank}")
+        return vector, float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionPoint:
+    objective: FunctionObjective
+    w: Array
+    value: float
+    gradient: Array
+
+    def hessian_times(self, v: Array) -> Array:
+        product = self.objective.hessian_times
+        assert product, "minimize refuses such a solver without one"
+        self.objective.products += 1
+        return self.objective.summed(lambda: (0.0, product(self.w.copy(), v.copy())))[0]
+
+    def preconditioner(self, dtype: type, thorough: bool) -> Identity:
+        return Identity()
+
+    def excess(self, gradient_norm: float, wanted: float) -> float:
+        return np.inf
+
+    def along(self, direction: Array) -> FunctionLine:
+        return FunctionLine(self, direction)
+
+
+class FunctionLine:
+    """Offers value and slope only. Each takes an evaluation, which the accepted step reuses."""
+
+    smooth = False
+
+    def __init__(self, start: FunctionPoint, direction: Array) -> None:
+        self.start, self.direction, self.value = start, direction, start.value
+        self.space = start.objective.space
+        self.slope = self.space.dot(start.gradient, direction)
+        self.length = self.space.norm(direction)
+        self._last = 0.0, start
+
+    def taylor(self, step: float, degree: int) -> list[float]:
+        assert degree == 1
+        point = self.point(step)
+        return [point.value - self.value, self.space.dot(point.gradient, self.direction)]
+
+    def point(self, step: float) -> FunctionPoint:
+        if step != self._last[0]:
+            self._last = step, self.start.objective.at(self.start.w + step * self.direction)
+        return self._last[1]
+
+    estimate = point
+
+
+def _checked(result: tuple[float, Array], size: int) -> tuple[float, Array]:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise InputError("the function must return a pair: its value and its gradient.")
+    vector = np.array(result[1], np.float64)
+    if vector.shape != (size,):
+        raise InputError(f"the function gave a vector of shape {vector.shape} for {size} unknowns.")
+    return float(result[0]), vector

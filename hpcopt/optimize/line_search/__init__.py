@@ -1,0 +1,1 @@
+"""A line search chooses how far to step along a direction."""

@@ -1,0 +1,1 @@
+"""These methods work on any smooth objective."""

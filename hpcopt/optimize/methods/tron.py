@@ -1,0 +1,92 @@
+"""TRON, the trust-region Newton method of Lin, Weng and Keerthi.
+
+The region is a ball in the preconditioner's norm. A rejected step is an iteration that stays put.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hpcopt.optimize.method import Method, MethodContext
+from hpcopt.optimize.methods.cg import ModelStep, minimise_model
+from hpcopt.optimize.methods.fallback import in_best_precision
+from hpcopt.optimize.methods.newton import COSTLY_LIFETIME
+from hpcopt.optimize.preconditioners import Identity
+from hpcopt.optimize.protocols import Point, Preconditioner
+from hpcopt.optimize.state import checkpointed
+from hpcopt.optimize.stopping import ROUNDING, Stalled, is_no_worse
+
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75  # actual over predicted decrease
+_QUARTER, _HALF, _GROWTH = 0.25, 0.5, 4.0
+
+
+@checkpointed
+@dataclass(frozen=True)
+class TronState:
+    point: Point
+    iteration: int = 0
+    preconditioner: Preconditioner = Identity()
+    radius: float = math.inf  # The first step sets it.
+    moved: bool = True
+
+
+class Tron:
+    def __init__(self, context: MethodContext, dtype: type, max_products: int = 250) -> None:
+        self.context, self.space = context, context.space
+        self.dtype, self.max_products = dtype, max_products
+
+    def start(self, point: Point) -> TronState:
+        return TronState(point)
+
+    def step(self, state: TronState) -> TronState:
+        point, preconditioner = state.point, state.preconditioner
+        if state.moved and not (preconditioner.is_costly and state.iteration % COSTLY_LIFETIME):
+            preconditioner = self.context.preconditioner(point, self.dtype, thorough=True)
+        model = minimise_model(
+            point.hessian_times,
+            point.gradient.astype(self.dtype),
+            preconditioner.solve,
+            self.space.dot,
+            state.radius,
+            max_products=self.max_products,
+        )
+        if not 0 < model.length < math.inf:
+            raise Stalled
+        trial = self.context.objective.at(point.w + model.step)
+        radius = state.radius if state.iteration else model.length
+
+        if 0 < model.decrease <= ROUNDING * abs(point.value):  # Only the gradient can tell now.
+            moved = self.space.norm(trial.gradient) < self.space.norm(point.gradient)
+            if not (moved and is_no_worse(trial.value, point.value)):
+                raise Stalled
+            radius *= _GROWTH if model.at_boundary else 1
+        else:
+            decrease = point.value - trial.value if math.isfinite(trial.value) else -math.inf
+            moved = decrease > _ACCEPTABLE * model.decrease
+            radius = _next_radius(
+                radius, model, decrease, self.space.dot(point.gradient, model.step)
+            )
+        return TronState(
+            trial if moved else point, state.iteration + 1, preconditioner, radius, moved
+        )
+
+
+def _next_radius(radius: float, model: ModelStep, decrease: float, slope: float) -> float:
+    """Aim at the minimum of the parabola through both values and the slope, within limits."""
+    curvature = -decrease - slope
+    aim = model.length * (max(_QUARTER, -slope / (2 * curvature)) if curvature > 0 else _GROWTH)
+    if decrease <= _ACCEPTABLE * model.decrease:
+        low, high = 0.0, _HALF
+    elif decrease < _POOR * model.decrease:
+        low, high = _QUARTER, _HALF
+    elif decrease < _GOOD * model.decrease:
+        low, high = _QUARTER, _GROWTH
+    else:
+        low, high = _GROWTH if model.at_boundary else 1.0, _GROWTH
+    return min(max(aim, low * radius), high * radius)
+
+
+def tron(context: MethodContext) -> Method:
+    """Build TRON."""
+    return in_best_precision(context, lambda dtype: Tron(context, dtype))

@@ -1,0 +1,93 @@
+"""A solve starts or resumes a driver, in the same way for every model family."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.kernels.jit import clock
+from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
+from hpcopt.optimize.driver import Driver, Monitor, Outcome
+from hpcopt.optimize.early_stopping import EarlyStopping
+from hpcopt.optimize.method import Solver
+from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.progress import Progress
+from hpcopt.optimize.stopping import StopReason
+from hpcopt.parallel.communicator import Communicator, Counters
+
+ModelT = TypeVar("ModelT")
+
+
+@dataclass(frozen=True)
+class SolveContext:
+    """These are the starting model, the monitor and the checkpoint of one solve."""
+
+    monitor: Monitor = Monitor()
+    init: Any = None  # a model of the family that is fitted
+    checkpointer: Checkpointer | None = None
+    early_stopping: EarlyStopping | None = None
+
+    def require(self, identity: dict[str, Any]) -> None:
+        """Refuse a checkpoint, if there is one, that was saved with other values of these."""
+        if self.checkpointer:
+            self.checkpointer.require(identity)
+
+
+@dataclass(frozen=True)
+class Fit(Generic[ModelT]):
+    """A fit is a model together with the account of the solve that made it."""
+
+    model: ModelT
+    progress: Progress
+    reason: StopReason
+    solver: Solver
+    options: SolverOptions  # with `auto` resolved
+    facts: Mapping[str, Any] = field(default_factory=dict)  # more for the summary
+
+
+def start_measuring(comm: Communicator) -> Callable[[], float]:
+    """Reset the counters of communication, and return a stopwatch that leaves out compiling."""
+    comm.counters = Counters()
+    start = clock()
+    return lambda: clock() - start
+
+
+def solve(
+    driver: Driver,
+    context: SolveContext,
+    *,
+    cold: np.ndarray,
+    warm: np.ndarray | None,
+    model_at: Callable[[Any], Any],
+    source: str,
+) -> Outcome:
+    """Run a driver from the checkpoint if there is one, else from `warm`, else from `cold`.
+
+    `model_at` turns a point into a model for early stopping. `source` names the data in errors.
+    """
+    objective, monitor, snapshot = driver.objective, context.monitor, None
+    if context.early_stopping:
+        monitor = context.early_stopping.watching(monitor, model_at)
+    if context.checkpointer:
+        snapshot = context.checkpointer.attach(objective, driver.options)
+        monitor = replace(monitor, checkpointer=context.checkpointer)
+    try:
+        if snapshot:
+            outcome = driver.resume(snapshot, monitor)
+        elif warm is None:
+            outcome = driver.start(cold, monitor)
+        else:  # A tolerance means the same from any start.
+            outcome = driver.start(warm, monitor, objective.space.norm(objective.at(cold).gradient))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return context.early_stopping.choose(outcome) if context.early_stopping else outcome
+
+
+def record_of(driver: Driver, progress: Progress) -> dict[str, Any]:
+    """Return what a model remembers of its solve: the options, the stop rules and the result."""
+    reached = {"objective": progress.objective, "gap_bound": progress.gap_bound}
+    return driver.solver.options_in_use(driver.options) | asdict(driver.rules) | reached

@@ -1,1 +1,0 @@
-"""The driver, directions and line searches, and one file for each method."""

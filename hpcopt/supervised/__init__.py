@@ -1,0 +1,1 @@
+"""This package holds what linear models and networks share: labels, scaling and metrics."""

@@ -1,0 +1,99 @@
+"""Held-out metrics, exact over all ranks."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.io.labels import Label, class_numbers
+from hpcopt.io.shape import Shape
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.supervised.predictor import Predictor
+
+Array = np.ndarray
+Metrics = dict[str, float | None]
+METRICS = ["accuracy", "log_loss", "auroc", "auprc", "rmse"]
+log = logging.getLogger(__name__)
+
+
+def truth_of(classes: list[Label] | None, labels: Array) -> Array:
+    """The right answer for each row: a value or a place in `classes`; NaN if it is neither."""
+    if classes is None:
+        return np.full(labels.size, np.nan) if labels.dtype == object else labels
+    places = class_numbers(labels, classes)
+    return np.where(places < 0, np.nan, places)
+
+
+def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
+    if shape.index_base < index_base:
+        log.warning(
+            "%s has a feature 0 and the training data had none. Features are matched by their "
+            "numbers as written, so check that both files count from the same base.",
+            source,
+        )
+
+
+def evaluate(
+    model: Predictor, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
+) -> Metrics:
+    score = np.concatenate([model.no_scores(), *scores])
+    truth = np.concatenate([np.empty(0), *truths])
+    if model.labels is None:
+        return _regression_metrics(score, truth, comm)
+    places, logs = truth.astype(np.intp), model.log_probabilities(score)
+    rows, correct, log_loss = comm.total(
+        truth.size,
+        np.count_nonzero(model.choices(score) == places),
+        -logs[np.arange(truth.size), places].sum(),
+    )
+    metrics: Metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
+    metrics["log_loss"] = log_loss / rows if model.has_probabilities else None
+    if score.ndim > 1:
+        return metrics | {"auroc": None, "auprc": None}
+    return metrics | ranking_areas(score, truth == 1, comm)
+
+
+def error_of(metrics: Metrics, name: str, source: str) -> float:
+    """A metric with its sign set so that lower is better."""
+    if (value := metrics.get(name)) is None:
+        usable = [other for other in METRICS if metrics.get(other) is not None]
+        raise InputError(f"{source}: {name} is not defined here. Use {' or '.join(usable)}.")
+    return value if name in ("log_loss", "rmse") else -value
+
+
+def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metrics:
+    rows, squares, *sums = comm.total(
+        truth.size, np.square(score - truth).sum(), score.sum(), truth.sum()
+    )
+    score, truth = score - sums[0] / rows, truth - sums[1] / rows
+    joint, of_score, of_truth = comm.total(score @ truth, score @ score, truth @ truth)
+    correlation = joint * joint / (of_score * of_truth) if of_score * of_truth else None
+    return {"rows": int(rows), "rmse": (squares / rows) ** 0.5, "squared_correlation": correlation}
+
+
+def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:
+    """Area under the ROC curve, and average precision. Equal scores share one threshold.
+
+    The rows are sorted across the ranks, best first, so that no rank needs all the scores.
+    """
+    order = np.argsort(-scores)
+    keys = -scores[order]
+    cuts = comm.cut_by_range(keys)
+    keys = np.concatenate(comm.deal(np.split(keys, cuts)))
+    positive = np.concatenate(comm.deal(np.split(positive[order], cuts)))
+    _, level = np.unique(keys, return_inverse=True)
+    hits, misses = np.bincount(level, positive), np.bincount(level, ~positive)
+
+    counts = np.array(comm.gather((hits.sum(), misses.sum())))
+    all_hits, all_misses = counts.sum(axis=0)
+    if all_hits == 0 or all_misses == 0:
+        return {"auroc": None, "auprc": None}
+    hits_so_far = counts[: comm.rank, 0].sum() + np.cumsum(hits)
+    misses_so_far = counts[: comm.rank, 1].sum() + np.cumsum(misses)
+    roc, precision = comm.total(
+        misses @ (hits_so_far - hits / 2), hits @ (hits_so_far / (hits_so_far + misses_so_far))
+    )
+    return {"auroc": float(roc / (all_hits * all_misses)), "auprc": float(precision / all_hits)}

@@ -1,0 +1,123 @@
+"""What linear models and networks share: from scores to predictions, and most of their files."""
+
+from __future__ import annotations
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcopt.errors import InputError
+from hpcopt.io import hdf5
+from hpcopt.io.arrays import matrix_blocks
+from hpcopt.io.labels import Label
+from hpcopt.io.rows import MAX_FEATURE_ID, Rows
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.version import __version__
+
+Array = np.ndarray
+
+
+class Predictor(ABC):
+    """`X` is an array or a SciPy sparse matrix whose first column is the data's first feature.
+
+    It may be wider or narrower than the training data.
+    """
+
+    loss: str
+    ids: Array  # of the features in use, ascending
+    labels: list[Label] | None  # Of two, a positive score predicts the last. None for regression.
+    index_base: int
+    features: int
+    settings: dict[str, Any]
+    encoding: Encoding | None  # if it was trained on a table
+    is_softmax: bool  # If not, several classes are each scored against the rest.
+
+    @property
+    @abstractmethod
+    def outputs(self) -> int: ...
+
+    @abstractmethod
+    def scores(self, block: Rows) -> Array:
+        """A column for each output, if there are several. An unknown feature counts as zero."""
+
+    @property
+    def classes_(self) -> Array | None:
+        return None if self.labels is None else np.array(self.labels)
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.loss == "logistic"
+
+    def decision_function(self, X: Any) -> Array:  # noqa: N803
+        """The score of each row; with more than two classes, one for each class."""
+        blocks = matrix_blocks(X, None, self.index_base)
+        return np.concatenate([self.no_scores(), *map(self.scores, blocks)])
+
+    def predict(self, X: Any) -> Array:  # noqa: N803
+        """The label, or for regression the value, of each row."""
+        scores = self.decision_function(X)
+        return scores if self.labels is None else np.array(self.labels)[self.choices(scores)]
+
+    def predict_proba(self, X: Any) -> Array:  # noqa: N803
+        """For the logistic loss: one column of probabilities for each of `classes_`."""
+        if not self.has_probabilities:
+            raise InputError(f"a model with the {self.loss} loss gives no probabilities.")
+        return np.exp(self.log_probabilities(self.decision_function(X)))
+
+    def no_scores(self) -> Array:
+        return np.empty(0 if self.outputs == 1 else (0, self.outputs))
+
+    def choices(self, scores: Array) -> Array:
+        """The predicted places in `labels`."""
+        return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+
+    def log_probabilities(self, scores: Array) -> Array:
+        if scores.ndim == 1:
+            return -np.logaddexp(0, np.column_stack([scores, -scores]))
+        logs = scores if self.is_softmax else -np.logaddexp(0, -scores)
+        logs = logs - logs.max(axis=1, keepdims=True)
+        return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
+
+
+def write_predictor(file: h5py.File, model: Predictor) -> None:
+    file.attrs["written_by"] = f"hpcopt {__version__}"
+    file.attrs["loss"] = hdf5.checked_text(model.loss)
+    file.attrs["index_base"], file.attrs["features"] = model.index_base, model.features
+    file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
+    hdf5.put(file, "ids", model.ids)
+    if model.encoding:
+        model.encoding.save(file)
+    if model.labels is not None and isinstance(model.labels[0], str):
+        hdf5.put_words(file, "labels", [str(label) for label in model.labels])
+    elif model.labels is not None:
+        hdf5.put(file, "labels", np.array(model.labels))
+
+
+def read_predictor(file: h5py.File, outputs: int, classifies: Mapping[str, bool]) -> dict[str, Any]:
+    """Read the fields that `write_predictor` wrote. `classifies` has every known loss."""
+    loss = hdf5.text(file.attrs["loss"])
+    base, features = int(file.attrs["index_base"]), int(file.attrs["features"])
+    if (
+        loss not in classifies
+        or base not in (0, 1)
+        or not 0 <= features <= MAX_FEATURE_ID + 1
+        or not outputs
+    ):
+        raise hdf5.Damaged(
+            f"loss is {loss!r}, index_base {base}, features {features} and outputs {outputs}."
+        )
+    ids = hdf5.dataset(file, "ids", "iu", [None])[:].astype(np.int64)
+    if (np.diff(ids, prepend=base - 1, append=base + features) <= 0).any():
+        raise hdf5.Damaged("'ids' is out of order or out of range.")
+    labels: list[Label] | None = None
+    if classifies[loss]:
+        stored = hdf5.dataset(file, "labels", "fiuSO", [max(2, outputs)])
+        words = stored.dtype.kind in "SO"
+        labels = [hdf5.text(label) if words else float(label) for label in stored[:]]
+    known = {"loss": loss, "ids": ids.astype(np.uint32), "labels": labels, "index_base": base}
+    settings = dict(json.loads(file.attrs["settings"]))
+    return known | {"features": features, "settings": settings, "encoding": Encoding.load(file)}

@@ -1,0 +1,87 @@
+"""Dividing each feature by its standard deviation. Nothing is centred, so sparse rows stay so."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hpcopt.backends.interface import Dataset
+from hpcopt.io.rows import Rows
+from hpcopt.matrices.column_index import ColumnIndex
+from hpcopt.matrices.sparse import Sparse
+
+Array = np.ndarray
+_ROUNDING = 1e-14  # A deviation below this share of the mean is that of a constant column.
+
+
+class Scaling:
+    """As in MLlib, the deviation is the sample's, and a constant feature gets no weight."""
+
+    def __init__(self, data: Dataset) -> None:
+        ids = data.ids_in_use()
+        self.index = ColumnIndex(ids)
+        weight, rows = data.sum(_total_weight)
+        present, sums, _ = data.sum(partial(_moments, self.index, np.zeros(ids.size + 1)))
+        means = sums / weight
+        # A second pass about the means, since raw squares lose a feature such as a time stamp.
+        _, drifts, squares = data.sum(partial(_moments, self.index, means))
+        absent = np.where(present < weight * (1 - 1e-12), weight - present, 0)
+        drifts -= absent * means
+        variances = (squares + absent * means * means - drifts * drifts / weight) / weight
+        count = max(weight, rows)  # A weight of 2 counts as two rows.
+        deviations = np.sqrt(variances.clip(min=0) * count / max(1, count - 1))
+        varies = deviations > _ROUNDING * abs(means)
+        self._deviations = np.where(varies, deviations, 1.0)
+        self._factors, self._means = varies / self._deviations, means
+
+    def deviations(self, ids: Array) -> Array:
+        """What turns these features' weights into those of the scaled data."""
+        return self._deviations[self.index.find(ids.astype(np.uint32))]
+
+    def factors(self, ids: Array) -> Array:
+        """What these features are multiplied by."""
+        return self._factors[self.index.find(ids)]
+
+    def means(self, ids: Array) -> Array:
+        return self._means[self.index.find(ids)]
+
+    def applied_to(self, data: Dataset) -> Dataset:
+        """Move the rows into a data set whose features are scaled."""
+        return data.changed(self._scaled)
+
+    def _scaled(self, block: Rows, first_row: int) -> Rows:
+        features, factors = block.features, self._factors[_places(self.index, block)]
+        if isinstance(features, Sparse):
+            values = features.all_values() * factors
+            return replace(block, features=replace(features, values=values))
+        return replace(block, features=features * factors)
+
+
+def _places(index: ColumnIndex, block: Rows) -> Array:
+    if isinstance(block.features, Sparse):
+        return index.find(block.features.indices)
+    return index.find(np.arange(block.ids.start, block.ids.stop, dtype=np.uint32))
+
+
+def _total_weight(blocks: list[Rows]) -> Array:
+    weights = np.concatenate([np.empty(0), *(block.all_weights() for block in blocks)])
+    return np.array([weights.sum(), np.count_nonzero(weights)])
+
+
+def _moments(index: ColumnIndex, centres: Array, blocks: list[Rows]) -> Array:
+    """Over the stored entries: the weighted sums of 1, of value - centre, and of its square."""
+    sums = np.zeros((3, centres.size))
+    for block in blocks:
+        features, weights, places = block.features, block.all_weights(), _places(index, block)
+        if isinstance(features, Sparse):
+            weights = np.repeat(weights, np.diff(features.offsets).astype(np.intp))
+            values = features.all_values() - centres[places]
+            for power, total in enumerate(sums):
+                np.add.at(total, places, weights * values**power)
+        else:
+            values = features - centres[places]
+            for power, total in enumerate(sums):
+                total[places] += weights @ values**power
+    return sums

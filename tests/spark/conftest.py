@@ -1,9 +1,0 @@
-import pytest
-from support import require
-
-from hpcopt.spark.session import missing
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _needs_spark():
-    require(not missing(), missing())
