@@ -1,4 +1,4 @@
-"""The columns of a packed matrix: which features are in use, and which rank owns each."""
+"""The columns of a packed matrix are the features in use. In a wide model, each has an owner."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _DENSE_FROM = 0.25  # the share of non-zeros at which dense kernels overtake spa
 
 @dataclass(frozen=True)
 class Routes:
-    """How a sharded vector meets the ranks' matrices."""
+    """Routes say which entries of a sharded vector travel between this rank and each other."""
 
     segments: list[slice]  # the local columns that each rank owns
     lent: list[np.ndarray]  # the places in this rank's shard that each other rank touches
@@ -35,29 +35,40 @@ class Routes:
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of this rank's matrix. Without routes they are all the columns in use."""
+    """Columns give the feature id at each place in this rank's matrix.
+
+    Without routes, every rank has all the columns in use.
+    """
 
     ids: np.ndarray
     width: int  # in use on any rank
     routes: Routes | None = None
 
     def repeated(self, n_outputs: int) -> Columns:
-        """With `n_outputs` neighbouring columns for each, numbered id * depth + output."""
+        """Return `n_outputs` neighbouring columns for each, numbered id * n_outputs + output."""
         if n_outputs == 1:
             return self
+        outputs = np.arange(n_outputs, dtype=np.uint64)
 
-        def each(places: np.ndarray) -> np.ndarray:
+        def repeat(places: np.ndarray) -> np.ndarray:
             return (places.astype(np.uint64)[:, None] * np.uint64(n_outputs) + outputs).ravel()
 
-        outputs = np.arange(n_outputs, dtype=np.uint64)
-        routes = self.routes and Routes(
-            [slice(s.start * n_outputs, s.stop * n_outputs) for s in self.routes.segments],
-            [each(places) for places in self.routes.lent],
-        )
-        return Columns(each(self.ids), self.width * n_outputs, routes)
+        routes = None
+        if self.routes:
+            routes = Routes(
+                segments=[
+                    slice(s.start * n_outputs, s.stop * n_outputs) for s in self.routes.segments
+                ],
+                lent=[repeat(places) for places in self.routes.lent],
+            )
+        return Columns(repeat(self.ids), self.width * n_outputs, routes)
 
 
 def ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
+    """Return the ids of the features that occur in the blocks, in ascending order.
+
+    They are marked in a table with an entry for each id, unless that would dwarf the data.
+    """
     spans = {block.ids for block in blocks if not isinstance(block.features, Sparse)}
     lists = [np.arange(span.start, span.stop, dtype=np.uint32) for span in spans]
     lists += [block.features.indices for block in blocks if isinstance(block.features, Sparse)]
@@ -76,4 +87,5 @@ def ids_in_use(blocks: Sequence[Rows], threads: Threads) -> np.ndarray:
 
 
 def is_dense(shape: Shape, width: int) -> bool:
+    """Return whether the data is best stored dense, if it has `width` columns."""
     return shape.nonzeros >= _DENSE_FROM * shape.rows * width

@@ -1,4 +1,4 @@
-"""Sums over all partitions of the data, which is all that an objective knows of ranks."""
+"""An objective sums tasks over the partitions of the data, and knows nothing else of ranks."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ T = TypeVar("T")
 
 
 class Partitions:
-    can_lose_caches = False
+    """Partitions are the packed shares of the rows. This process holds those in `own`."""
+
+    can_lose_caches = False  # whether a row cache may have to be rebuilt from its lineage
 
     def __init__(self, own: Sequence[Partition], count: int, space: Space) -> None:
         self.own, self.space = own, space
@@ -32,34 +34,33 @@ class Partitions:
 
     @property
     def holders(self) -> Array | int:
-        """How many partitions have each column."""
+        """Return, for each column, how many partitions have it."""
         return self.space.ranks_holding * len(self.own)
 
     def look_alike(self) -> bool:
-        """Whether each partition's mean label is one that a random sample might have."""
+        """Return whether each partition's mean label is one that a random sample might have."""
         rows, sums, squares = np.array(self.gather(_moments)).T
         mean = sums.sum() / rows.sum()
         deviation = max(0.0, squares.sum() / rows.sum() - mean * mean) ** 0.5
-        return bool(
-            np.all(abs(sums - rows * mean) <= deviation * np.maximum(5 * rows**0.5, 0.1 * rows))
-        )
+        # A mean may be off by five standard errors, or by a tenth of a standard deviation.
+        allowed = deviation * np.maximum(5 * rows**0.5, 0.1 * rows)
+        return bool(np.all(abs(sums - rows * mean) <= allowed))
 
     def signature(self) -> list[int]:
-        """Differs if the rows are dealt to the partitions in another way."""
+        """Return checksums that differ if the rows are partitioned in another way."""
         return self.gather(_checksum)
 
     def gather(self, task: Callable[[Partition], T]) -> list[T]:
-        """A small result for each of all partitions."""
-        return [
-            item for theirs in self.space.comm.gather([*map(task, self.own)]) for item in theirs
-        ]
+        """Return the small result of `task` on every partition of every rank."""
+        by_rank = self.space.comm.gather([task(partition) for partition in self.own])
+        return [result for results in by_rank for result in results]
 
     def spread(self, vector: Array) -> Array:
-        """Make a solver's vector fit to be a task's argument."""
+        """Return a solver's vector on this rank's columns, as a task takes it."""
         return self.space.spread(vector)
 
     def sum(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
-        """The sums of the tasks' vectors and scalars, always added in the same order."""
+        """Return the sums of the tasks' vectors and scalars, always added in the same order."""
         vector, scalars = self._own_sum(task, arguments)
         if vector is None:  # A matrix of scalars, such as a Hessian, counts as its vectors.
             vectors = len(scalars) if scalars.ndim == 2 else 0
@@ -72,6 +73,7 @@ class Partitions:
 
 
 def _moments(partition: Partition) -> tuple[float, float, float]:
+    """Return the count, sum and sum of squares of the first output's targets."""
     targets = partition.targets[:: partition.n_outputs]
     return targets.size, targets.sum(), targets @ targets
 

@@ -1,4 +1,4 @@
-"""The one loop that runs every method: it measures, reports, saves and decides when to stop."""
+"""The driver is the loop that runs every method: it measures, reports, saves and stops it."""
 
 from __future__ import annotations
 
@@ -15,42 +15,42 @@ from hpcopt.optimize.method import MethodContext, Solver
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.progress import BestSoFar, Progress, Snapshot
 from hpcopt.optimize.protocols import Objective, Point
-from hpcopt.optimize.state import State
+from hpcopt.optimize.state import DualState, State
 from hpcopt.optimize.stopping import Stalled, StopReason, StopRules, Target, relative
 from hpcopt.parallel.communicator import Counters
 
-# Iterations without a new lowest objective or gradient, after which rounding has won.
+# Iterations without a new lowest objective or gradient, after which the solve stops for rounding.
 _PATIENCE = 50
 # An intercept alone may fit perfectly. No relative gap can be proved to an optimum of 0, so a
 # gradient that has shrunk this much must do.
 _FLAT = 1e-14
-_INTERRUPTIONS = [
-    StopReason.INTERRUPTED,
-    StopReason.SIGNAL,
-    StopReason.HELD_OUT,
-    StopReason.MAX_TIME,
-]
-
 
 Callback = Callable[[Progress, Point], None]
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """What looks on while a solve runs."""
+    """A monitor follows a solve from outside: it is told of each iteration, and may stop it."""
 
     callbacks: Sequence[Callback] = ()
-    interruption: Callable[[], StopReason | None] | None = None  # what has asked for a stop
+    interruption: Callable[[], StopReason | None] | None = None  # why to stop now, if at all
     checkpointer: Checkpointer | None = None
 
 
 class Outcome(NamedTuple):
+    """An outcome says where a solve ended, what it cost and why it stopped."""
+
     point: Point
     progress: Progress
     reason: StopReason
 
 
 class Driver:
+    """A driver runs one solver on one objective until a stop rule is met.
+
+    `seconds` is the stopwatch of this run. A resumed solve adds the time of the runs before it.
+    """
+
     def __init__(
         self,
         objective: Objective,
@@ -64,12 +64,17 @@ class Driver:
         self.rules = rules
         self.seconds = seconds
         self.space, self.comm = objective.space, objective.space.comm
-        self.solver, self.earlier_seconds = solver, 0.0
+        self.solver = solver
+        self.earlier_seconds = 0.0
 
     @np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
     def start(
         self, w: np.ndarray, monitor: Monitor, cold_gradient_norm: float | None = None
     ) -> Outcome:
+        """Solve from the weights `w`.
+
+        The gradient tolerance is relative to `cold_gradient_norm`, by default the norm at `w`.
+        """
         point = self.objective.at(w)
         norm = self.space.norm(point.gradient)
         if not math.isfinite(point.value + norm):
@@ -80,18 +85,23 @@ class Driver:
         self._prepare(scale)
         state = self.method.start(point)
         progress = self._measure(0, state)
-        record = BestSoFar(progress.objective, progress.gradient_norm, 0)
-        return self._run(Snapshot(state, progress, record, scale), monitor)
+        record = BestSoFar(progress.objective, progress.gradient_norm, iteration=0)
+        return self._run(Snapshot(state, progress, record, cold_gradient_norm=scale), monitor)
 
     @np.errstate(all="ignore")
     def resume(self, snapshot: Snapshot, monitor: Monitor) -> Outcome:
+        """Continue a saved solve, with its clock and counters where they stood."""
         self._prepare(snapshot.cold_gradient_norm)
         done = snapshot.progress
-        self.earlier_seconds, self.objective.passes = done.seconds, done.data_passes
+        self.earlier_seconds = done.seconds
+        self.objective.passes = done.data_passes
         self.context.search.evaluations = done.line_search_evaluations
-        vectors = done.comm_vector_rounds
         self.comm.counters = Counters(
-            done.comm_rounds, vectors, vectors, done.comm_bytes, done.comm_seconds
+            rounds=done.comm_rounds,
+            reductions=done.comm_vector_rounds,
+            broadcasts=done.comm_vector_rounds,
+            bytes=done.comm_bytes,
+            seconds=done.comm_seconds,
         )
         return self._run(snapshot, monitor)
 
@@ -101,13 +111,13 @@ class Driver:
         self.method = self.solver.build(self.context)
 
     def _run(self, now: Snapshot, monitor: Monitor) -> Outcome:
+        """Take steps until there is a reason to stop, and save a solve that has not converged."""
         first = now.progress.iteration
         while True:
             self._report(now, monitor)
             # A job that is always signalled early must still get on, one iteration at a time.
-            reason = self._reason_to_stop(now) or self._poll(
-                now, monitor, now.progress.iteration > first
-            )
+            has_moved = now.progress.iteration > first
+            reason = self._reason_to_stop(now) or self._poll(now, monitor, has_moved)
             if reason:
                 break
             try:
@@ -126,64 +136,75 @@ class Driver:
         return Outcome(now.state.point, progress, reason)
 
     def _report(self, now: Snapshot, monitor: Monitor) -> None:
-        """The clock and the counters stand still, since a monitor may score held-out rows."""
-        counters, before = replace(self.comm.counters), self.seconds()
+        """Run the callbacks, which may score held-out rows, off the clock and the counters."""
+        counters = replace(self.comm.counters)
+        before = self.seconds()
         for callback in monitor.callbacks:
             callback(now.progress, now.state.point)
         self.comm.counters = counters
         self.earlier_seconds -= self.seconds() - before
 
     def _reason_to_stop(self, now: Snapshot) -> StopReason | None:
-        progress, max_iter = now.progress, self.rules.max_iter
+        """Apply the stop rules on which all ranks agree without communication."""
+        progress = now.progress
         if reason := self.context.target.met(progress.gap_bound, progress.gradient_norm):
             return reason
         is_flat = progress.gradient_norm <= _FLAT * now.cold_gradient_norm
         if is_flat and progress.gap_bound is None and self.rules.tol is None:
             return StopReason.TOL
-        if progress.iteration >= (self.solver.max_iter if max_iter is None else max_iter):
+        max_iter = self.solver.max_iter if self.rules.max_iter is None else self.rules.max_iter
+        if progress.iteration >= max_iter:
             return StopReason.MAX_ITER
         is_stuck = progress.iteration - now.record.iteration >= _PATIENCE
         return StopReason.ROUNDING if is_stuck and self.solver.descends else None
 
     def _poll(self, now: Snapshot, monitor: Monitor, has_moved: bool) -> StopReason | None:
-        """Clocks and signals differ between ranks, so they vote, in one small reduction."""
+        """Return any interruption of the solve. If there is none, save a checkpoint that is due.
+
+        Clocks and signals differ between ranks, so the ranks vote, in one small reduction.
+        """
         max_time = self.rules.max_time
         if max_time is None and not monitor.interruption and not monitor.checkpointer:
             return None
         asked = monitor.interruption() if monitor.interruption else None
-        *votes, is_due = self.comm.total(
-            asked is StopReason.INTERRUPTED,
-            asked is StopReason.SIGNAL and has_moved,
-            asked is StopReason.HELD_OUT,
-            max_time is not None and self.seconds() >= max_time,
-            bool(monitor.checkpointer and monitor.checkpointer.is_due()),
-        )
-        reason = next((r for r, vote in zip(_INTERRUPTIONS, votes, strict=True) if vote), None)
-        if monitor.checkpointer and is_due and not reason:
+        votes = {  # in order of precedence
+            StopReason.INTERRUPTED: asked is StopReason.INTERRUPTED,
+            StopReason.SIGNAL: asked is StopReason.SIGNAL and has_moved,
+            StopReason.HELD_OUT: asked is StopReason.HELD_OUT,
+            StopReason.MAX_TIME: max_time is not None and self.seconds() >= max_time,
+        }
+        is_due_here = bool(monitor.checkpointer and monitor.checkpointer.is_due())
+        *tallies, is_due = self.comm.total(*votes.values(), is_due_here)
+        for reason, tally in zip(votes, tallies, strict=True):
+            if tally:
+                return reason
+        if monitor.checkpointer and is_due:
             monitor.checkpointer.save(now)
-        return reason
+        return None
 
     def _measure(self, iteration: int, state: State) -> Progress:
+        """Return the state's objective, gradient norm and proved gap, with the cost so far."""
         point, counters = state.point, self.comm.counters
         norm = self.space.norm(point.gradient)
-        bound = _gap_bound(state, norm, (self.context.target.gap or 0.0) * point.value)
+        bound = _gap_bound(state, norm, wanted=(self.context.target.gap or 0.0) * point.value)
         return Progress(
-            iteration,
-            self.earlier_seconds + self.seconds(),
-            point.value,
-            norm,
-            bound,
-            self.context.search.evaluations,
-            self.objective.passes,
-            counters.rounds,
-            counters.vector_rounds,
-            counters.bytes,
-            counters.seconds,
+            iteration=iteration,
+            seconds=self.earlier_seconds + self.seconds(),
+            objective=point.value,
+            gradient_norm=norm,
+            gap_bound=bound,
+            line_search_evaluations=self.context.search.evaluations,
+            data_passes=self.objective.passes,
+            comm_rounds=counters.rounds,
+            comm_vector_rounds=counters.vector_rounds,
+            comm_bytes=counters.bytes,
+            comm_seconds=counters.seconds,
         )
 
 
 def _gap_bound(state: State, gradient_norm: float, wanted: float) -> float | None:
-    """A dual method brings a lower bound of its own."""
+    """Return the best proved bound on (f - f*) / f*, from the point or from a method's duals."""
     point = state.point
-    from_duals = point.value - getattr(state, "lower_bound", -math.inf)
-    return relative(min(from_duals, point.excess(gradient_norm, wanted)), point.value)
+    lower_bound = state.lower_bound if isinstance(state, DualState) else -math.inf
+    excess = min(point.value - lower_bound, point.excess(gradient_norm, wanted))
+    return relative(excess, point.value)

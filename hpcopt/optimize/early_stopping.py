@@ -19,9 +19,10 @@ log = logging.getLogger(__name__)
 
 
 class EarlyStopping:
-    """Scores every iteration's model, and keeps the point with the least `error`.
+    """Early stopping scores each iteration's model, and keeps the point with the least `error`.
 
-    With a `patience`, it ends the solve after that many iterations without a better one.
+    It ends the solve after `patience` iterations without a better one. Without a patience it only
+    scores, and `latest` holds the metrics for the progress lines.
     """
 
     def __init__(
@@ -31,28 +32,40 @@ class EarlyStopping:
         patience: int | None,
     ) -> None:
         self.score, self.error, self.patience = score, error, patience
-        self.least, self.waited = np.inf, 0
+        self.least_error = np.inf
+        self.iterations_since_best = 0
         self.latest: Metrics = {}
         self.best: tuple[Point, Progress] | None = None
 
-    def watching(self, monitor: Monitor, model_at: Callable[[Point], Any]) -> Monitor:
+    def attached_to(self, monitor: Monitor, model_at: Callable[[Point], Any]) -> Monitor:
+        """Return a monitor that scores each point first, and stops when the patience runs out."""
+
         def callback(progress: Progress, point: Point) -> None:
-            self.latest, self.waited = self.score(model_at(point)), self.waited + 1
-            if self.patience and (error := self.error(self.latest)) < self.least:
-                self.least, self.waited, self.best = error, 0, (point, progress)
+            self.latest = self.score(model_at(point))
+            self.iterations_since_best += 1
+            if self.patience and (error := self.error(self.latest)) < self.least_error:
+                self.least_error = error
+                self.iterations_since_best = 0
+                self.best = point, progress
 
         def interruption() -> StopReason | None:
             asked = monitor.interruption() if monitor.interruption else None
-            is_spent = self.patience and self.waited >= self.patience
+            is_spent = self.patience and self.iterations_since_best >= self.patience
             return asked or (StopReason.HELD_OUT if is_spent else None)
 
         return replace(monitor, callbacks=[callback, *monitor.callbacks], interruption=interruption)
 
     def choose(self, last: Outcome) -> Outcome:
+        """Return the outcome at the best point, with the cost of the whole solve."""
         if self.best is None or self.best[0] is last.point:
             return last
-        point, then = self.best
-        log.info("the held-out rows were predicted best at iteration %d", then.iteration)
-        state = {name: getattr(then, name) for name in ("objective", "gradient_norm", "gap_bound")}
+        point, best = self.best
+        log.info("the held-out rows were predicted best at iteration %d", best.iteration)
+        progress = replace(
+            last.progress,
+            objective=best.objective,
+            gradient_norm=best.gradient_norm,
+            gap_bound=best.gap_bound,
+        )
         reason = StopReason.HELD_OUT if last.reason.converged else last.reason
-        return Outcome(point, replace(last.progress, **state), reason)
+        return Outcome(point, progress, reason)

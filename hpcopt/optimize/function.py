@@ -1,4 +1,4 @@
-"""A user's own function, summed over the ranks."""
+"""A user's own function becomes an objective here, so that `minimize` can run any solver on it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ HessianTimes = Callable[[Array, Array], Array]
 
 
 class FunctionObjective:
-    convexity, has_proof, is_convex = 0.0, False, False
+    """The objective is the sum over the ranks of a user's function, of which nothing is known."""
+
+    convexity = 0.0
+    has_proof = False
+    is_convex = False
 
     def __init__(
         self, function: ValueAndGradient, hessian_times: HessianTimes | None, space: Space
@@ -31,9 +35,13 @@ class FunctionObjective:
         return FunctionPoint(self, w, value, gradient)
 
     def summed(self, local: Callable[[], tuple[float, Array]]) -> tuple[Array, float]:
-        """A failure travels with the sum, so that no rank is left waiting for one that raised."""
+        """Return the sums over the ranks of the vector and the value that `local` gives.
+
+        A failure travels with the sum, so that no rank is left waiting for one that raised.
+        """
         self.passes += 1
-        failure, value, vector = None, 0.0, self.space.zeros()
+        failure = None
+        value, vector = 0.0, self.space.zeros()
         try:
             value, vector = _checked(local(), self.space.size)
         except Exception as error:
@@ -48,6 +56,8 @@ class FunctionObjective:
 
 @dataclass(frozen=True, eq=False)
 class FunctionPoint:
+    """A point holds the function's value and gradient at `w`. See `Point`."""
+
     objective: FunctionObjective
     w: Array
     value: float
@@ -57,7 +67,8 @@ class FunctionPoint:
         product = self.objective.hessian_times
         assert product, "minimize refuses such a solver without one"
         self.objective.products += 1
-        return self.objective.summed(lambda: (0.0, product(self.w.copy(), v.copy())))[0]
+        vector, _ = self.objective.summed(lambda: (0.0, product(self.w.copy(), v.copy())))
+        return vector
 
     def preconditioner(self, dtype: type, thorough: bool) -> Identity:
         return Identity()
@@ -70,16 +81,20 @@ class FunctionPoint:
 
 
 class FunctionLine:
-    """Offers value and slope only. Each takes an evaluation, which the accepted step reuses."""
+    """A line of a user's function offers values and slopes only. See `Line`.
+
+    Each trial step takes an evaluation, and the accepted step reuses the last one.
+    """
 
     smooth = False
 
     def __init__(self, start: FunctionPoint, direction: Array) -> None:
-        self.start, self.direction, self.value = start, direction, start.value
+        self.start, self.direction = start, direction
+        self.value = start.value
         self.space = start.objective.space
         self.slope = self.space.dot(start.gradient, direction)
         self.length = self.space.norm(direction)
-        self._last = 0.0, start
+        self._last_step, self._last_point = 0.0, start
 
     def taylor(self, step: float, degree: int) -> list[float]:
         assert degree == 1
@@ -87,14 +102,16 @@ class FunctionLine:
         return [point.value - self.value, self.space.dot(point.gradient, self.direction)]
 
     def point(self, step: float) -> FunctionPoint:
-        if step != self._last[0]:
-            self._last = step, self.start.objective.at(self.start.w + step * self.direction)
-        return self._last[1]
+        if step != self._last_step:
+            self._last_point = self.start.objective.at(self.start.w + step * self.direction)
+            self._last_step = step
+        return self._last_point
 
     estimate = point
 
 
 def _checked(result: tuple[float, Array], size: int) -> tuple[float, Array]:
+    """Return the user's result as a float and a vector, or refuse one of the wrong form."""
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InputError("the function must return a pair: its value and its gradient.")
     vector = np.array(result[1], np.float64)

@@ -31,7 +31,7 @@ class Method(Protocol):
 
 
 class MethodContext(Generic[ObjectiveT]):
-    """This is what a method is given to work with: the objective, options and a line search."""
+    """A context holds what a method works with: the objective, options, target and line search."""
 
     def __init__(self, objective: ObjectiveT, options: SolverOptions, target: Target) -> None:
         self.objective, self.options, self.target = objective, options, target
@@ -47,6 +47,7 @@ class MethodContext(Generic[ObjectiveT]):
 
 
 def _line_search(options: SolverOptions, is_convex: bool) -> Pels | Wolfe:
+    """Build the chosen search. NCG needs more exact steps than the others to stay conjugate."""
     if options.line_search == "wolfe":
         return Wolfe(options.wolfe_curvature or (0.1 if options.solver == "ncg" else 0.9))
     return Pels() if is_convex else NonconvexPels()
@@ -59,8 +60,8 @@ class Solver:
     build: Callable[[MethodContext[Any]], Method]
     option_names: tuple[str, ...] = ()  # the fields of `SolverOptions` that it alone may take
     needs_hessian: bool = False
-    float32: bool = False  # It has inner iterations that can use it.
-    descends: bool = True  # Only rounding keeps it from lowering the objective.
+    float32: bool = False  # whether it has inner iterations that can use float32
+    descends: bool = True  # whether only rounding keeps it from lowering the objective
     sharding: Sharding = Sharding.TOUCHED
     max_iter: int = DEFAULT_MAX_ITER
 

@@ -1,4 +1,4 @@
-"""Minimising a user's own function."""
+"""`minimize` runs hpcopt's solvers on a user's own function, and answers as SciPy does."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from hpcopt.parallel.threads import Threads, Workers
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+# SciPy's `status` and `message` for each reason to stop.
 _ENDINGS = {
     StopReason.TOL: (0, "The gradient norm reached the tolerance."),
     StopReason.MAX_ITER: (1, "The limit on iterations was reached."),
@@ -69,13 +70,13 @@ def minimize(
         w = ranks.broadcast(np.array(w0, np.float64, ndmin=1))
         if w.ndim != 1:
             raise InputError(f"w0 has shape {w.shape}, but must be a vector.")
-        objective = FunctionObjective(
-            fun, hessp, Space(Workers(ranks, Threads()), np.arange(w.size))
-        )
-        options, rules = SolverOptions(solver, "wolfe"), StopRules(None, tol, max_iter, max_time)
+        space = Space(Workers(ranks, Threads()), np.arange(w.size))
+        objective = FunctionObjective(fun, hessp, space)
+        options = SolverOptions(solver, line_search="wolfe")
+        rules = StopRules(tol=tol, max_iter=max_iter, max_time=max_time)
         start = time.perf_counter()
         driver = Driver(
-            objective, SOLVERS[solver], options, rules, lambda: time.perf_counter() - start
+            objective, SOLVERS[solver], options, rules, seconds=lambda: time.perf_counter() - start
         )
         point, progress, reason = driver.start(w, Monitor([report]))
     status, message = _ENDINGS[reason]

@@ -1,4 +1,4 @@
-"""These preconditioners suit any objective."""
+"""A preconditioner approximates the inverse Hessian. The one here suits any objective."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ Array = np.ndarray
 @checkpointed
 @dataclass(frozen=True)
 class Identity:
+    """The identity leaves a vector as it is, for a solve without preconditioning."""
+
     is_costly = False
 
     def solve(self, v: Array) -> Array:

@@ -11,7 +11,7 @@ from hpcopt.optimize.state import checkpointed
 @checkpointed
 @dataclass(frozen=True)
 class Progress:
-    """One line of the trace."""
+    """Progress is one line of the trace: where an iteration ended, and the total cost so far."""
 
     iteration: int
     seconds: float
@@ -28,24 +28,25 @@ class Progress:
 
 @checkpointed
 class BestSoFar(NamedTuple):
-    """The lowest objective and gradient norm so far, and when either was last lowered."""
+    """The record holds the lowest objective and gradient norm yet, and when either last fell."""
 
     value: float
     gradient_norm: float
     iteration: int
 
     def after(self, progress: Progress) -> BestSoFar:
-        lowest = (
-            min(self.value, progress.objective),
-            min(self.gradient_norm, progress.gradient_norm),
-        )
-        return self if lowest == self[:2] else BestSoFar(*lowest, progress.iteration)
+        """Return the record with one more iteration taken into account."""
+        value = min(self.value, progress.objective)
+        gradient_norm = min(self.gradient_norm, progress.gradient_norm)
+        if (value, gradient_norm) == (self.value, self.gradient_norm):
+            return self
+        return BestSoFar(value, gradient_norm, progress.iteration)
 
 
 @checkpointed
 @dataclass(frozen=True)
 class Snapshot:
-    """All that a solve needs to go on."""
+    """A snapshot is all that a solve needs to go on, and so is what a checkpoint saves."""
 
     state: Any
     progress: Progress

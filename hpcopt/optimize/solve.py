@@ -24,7 +24,7 @@ ModelT = TypeVar("ModelT")
 
 @dataclass(frozen=True)
 class SolveContext:
-    """These are the starting model, the monitor and the checkpoint of one solve."""
+    """A context holds the starting model, monitor, checkpoint and early stopping of one solve."""
 
     monitor: Monitor = Monitor()
     init: Any = None  # a model of the family that is fitted
@@ -69,9 +69,11 @@ def solve(
 
     `model_at` turns a point into a model for early stopping. `source` names the data in errors.
     """
-    objective, monitor, snapshot = driver.objective, context.monitor, None
+    objective = driver.objective
+    monitor = context.monitor
+    snapshot = None
     if context.early_stopping:
-        monitor = context.early_stopping.watching(monitor, model_at)
+        monitor = context.early_stopping.attached_to(monitor, model_at)
     if context.checkpointer:
         snapshot = context.checkpointer.attach(objective, driver.options)
         monitor = replace(monitor, checkpointer=context.checkpointer)
@@ -81,7 +83,8 @@ def solve(
         elif warm is None:
             outcome = driver.start(cold, monitor)
         else:  # A tolerance means the same from any start.
-            outcome = driver.start(warm, monitor, objective.space.norm(objective.at(cold).gradient))
+            cold_gradient_norm = objective.space.norm(objective.at(cold).gradient)
+            outcome = driver.start(warm, monitor, cold_gradient_norm)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return context.early_stopping.choose(outcome) if context.early_stopping else outcome

@@ -6,7 +6,7 @@ need to know of it, if its model-sized arrays are annotated as `Vector`.
 
 from __future__ import annotations
 
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
 from hpcopt.optimize.protocols import Point
 
@@ -20,6 +20,14 @@ class State(Protocol):
 
     @property
     def point(self) -> Point: ...
+
+
+@runtime_checkable
+class DualState(Protocol):
+    """The state of a dual method also holds a proved lower bound on the optimum."""
+
+    @property
+    def lower_bound(self) -> float: ...
 
 
 def checkpointed(record: C) -> C:

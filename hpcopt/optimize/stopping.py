@@ -1,4 +1,4 @@
-"""When to stop, and the proof of how near the optimum a point is."""
+"""The stop rules say when a solve is near enough to the optimum, or has run long enough."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ ROUNDING = 1e-12
 
 
 class StopReason(Enum):
-    """The value is the summary's `stop_reason`."""
+    """A stop reason says why a solve ended. Its value is the summary's `stop_reason`."""
 
     GAP = "gap"
     TOL = "tol"
@@ -34,17 +34,17 @@ class StopReason(Enum):
 
 @dataclass(frozen=True)
 class StopRules:
-    """The first rule that is met stops the solve."""
+    """Stop rules are the user's limits on a solve. The first one that is met stops it."""
 
-    gap: float | None = None
-    tol: float | None = None
+    gap: float | None = None  # on the proved (f - f*) / f*
+    tol: float | None = None  # on the gradient norm, relative to that of a cold start
     max_iter: int | None = None
-    max_time: float | None = None
+    max_time: float | None = None  # seconds
 
 
 @dataclass(frozen=True)
 class Target:
-    """The rules of convergence for one objective."""
+    """A target is the gap or the absolute gradient norm at which one solve has converged."""
 
     convexity: float
     gap: float | None
@@ -52,6 +52,7 @@ class Target:
 
     @staticmethod
     def of(rules: StopRules, objective: Objective, cold_gradient_norm: float) -> Target:
+        """Fill in the defaults: a gap where the objective can prove one, else a tolerance."""
         gap, tol = rules.gap, rules.tol
         if tol is None and not objective.has_proof:
             tol = DEFAULT_TOL
@@ -61,6 +62,7 @@ class Target:
         return Target(objective.convexity, gap, norm)
 
     def met(self, gap_bound: float | None, gradient_norm: float) -> StopReason | None:
+        """Return the reason to call the solve converged, if there is one."""
         if self.gap is not None and gap_bound is not None and gap_bound <= self.gap:
             return StopReason.GAP
         if self.gradient_norm is not None and gradient_norm <= self.gradient_norm:
@@ -68,13 +70,16 @@ class Target:
         return None
 
     def seems_met(self, value: float, gradient_norm: float) -> bool:
-        """By f - f* <= |g|^2 / (2 * convexity), which is no proof where a weight is free."""
+        """Guess whether the target is met, without a pass over the data.
+
+        The guess is f - f* <= |g|^2 / (2 * convexity), which is no proof if a weight is free.
+        """
         excess = gradient_norm * gradient_norm / (2 * self.convexity) if self.convexity else value
         return self.met(relative(excess, value), gradient_norm) is not None
 
 
 def relative(excess: float, value: float) -> float | None:
-    """The bound on (f - f*) / f* that follows from one on f - f*, if any does."""
+    """Return the bound on (f - f*) / f* that follows from one on f - f*, if any does."""
     if excess <= 0:
         return 0.0
     return excess / (value - excess) if excess < value else None
@@ -87,8 +92,11 @@ class Stalled(Exception):
 
 
 class Diverged(Stalled):
+    """The iterates are moving away from the optimum, and the method cannot bring them back."""
+
     reason = StopReason.DIVERGED
 
 
 def is_no_worse(new: float, old: float) -> bool:
+    """Return whether an objective is no higher than before, up to rounding."""
     return new <= old + ROUNDING * abs(old)

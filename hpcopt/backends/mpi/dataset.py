@@ -1,4 +1,4 @@
-"""A data set in the memory of the MPI ranks."""
+"""Under MPI, a data set lives in the memory of the ranks, each of which holds a share."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 @dataclass
 class MpiDataset:
-    """This is one rank's share of the rows, with the shape of the whole. See `Dataset`."""
+    """An MPI data set is one rank's share of the rows, with the whole's shape. See `Dataset`."""
 
     name: str
     blocks: list[Rows]
@@ -40,7 +40,8 @@ class MpiDataset:
         """Number the rows. Within each round, the ranks hold consecutive rows in rank order."""
         comm = workers.comm
         reports = comm.gather([sum(map(Shape.of, blocks), Shape()) for blocks in rounds])
-        shape, starts = Shape(), []
+        shape = Shape()
+        starts = []
         for number, blocks in enumerate(rounds):
             for rank, shapes in enumerate(reports):
                 if rank == comm.rank:
@@ -48,7 +49,9 @@ class MpiDataset:
                 shape += shapes[number]
         shape.require_rows(name)
         own = [block for blocks in rounds for block in blocks]
-        return MpiDataset(name, own, starts, shape, workers, encoding)
+        return MpiDataset(
+            name, blocks=own, starts=starts, shape=shape, workers=workers, encoding=encoding
+        )
 
     def gather(self, function: Callable[[list[Rows]], T]) -> list[T]:
         return self.workers.comm.gather(function(self.blocks))
@@ -64,6 +67,7 @@ class MpiDataset:
         return plan_columns(ids_in_use(self.blocks, Threads()), self.workers.comm, shard=False).ids
 
     def changed(self, change: Callable[[Rows, int], Rows]) -> MpiDataset:
+        # Popping frees each old block as soon as the new one is made.
         return replace(self, blocks=[change(self.blocks.pop(0), start) for start in self.starts])
 
     def copy(self) -> MpiDataset:

@@ -23,7 +23,7 @@ _MIN_THREAD_ENTRIES = 1 << 17  # Less work than this is done before another thre
 
 @dataclass(frozen=True)
 class MpiPacked:
-    """These are one rank's packed partitions. See `Packed`."""
+    """A packed data set is one rank's partitions, with their columns. See `Packed`."""
 
     own: list[Any]
     columns: Columns
@@ -44,7 +44,8 @@ def pack(
     ids = packing.ids(ids_in_use(blocks, threads))
     may_reorder = packing.may_reorder and shape.features > FEW and not is_dense(shape, FEW)
     sample = first_entries(blocks) if may_reorder else None
-    columns = plan_columns(ids, comm, may_shard and not is_dense(shape, NARROW), sample)
+    shard = may_shard and not is_dense(shape, NARROW)
+    columns = plan_columns(ids, comm, shard=shard, sample=sample)
     packer = packing.packer(columns, shape)
 
     work = shape.nonzeros * packing.n_outputs // comm.size
@@ -55,12 +56,13 @@ def pack(
 
 
 def _split_evenly(blocks: list[Rows], parts: int) -> list[deque[Rows]]:
+    """Move the blocks into `parts` runs of consecutive rows, each with about the same work."""
     waiting = deque(blocks)
     blocks.clear()
-    each = sum(int(block.work()[-1]) for block in waiting) / parts
+    work_per_share = sum(int(block.work()[-1]) for block in waiting) / parts
     shares: list[deque[Rows]] = [deque() for _ in range(parts - 1)]
     for share in shares:
-        room = each
+        room = work_per_share
         while waiting and room > 0:
             block = waiting.popleft()
             cut = int(np.searchsorted(block.work(), room))

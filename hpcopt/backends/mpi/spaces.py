@@ -15,7 +15,7 @@ Array = np.ndarray
 
 
 class ShardedSpace(ReorderedSpace):
-    """Each column lives at one of the ranks that touch it, and travels only to the others."""
+    """A sharded space keeps each column at one rank, and sends it only to those that touch it."""
 
     is_whole = holds_all_it_touches = False
 
@@ -23,12 +23,14 @@ class ShardedSpace(ReorderedSpace):
         assert columns.routes
         self.segments, self.lent = columns.routes.segments, columns.routes.lent
         super().__init__(workers, columns.ids[self.segments[workers.comm.rank]], n_outputs)
-        self.local_size, self.width = columns.ids.size, columns.width
+        self.local_size = columns.ids.size  # the columns of this rank's matrix
+        self.width = columns.width
 
     def total(self, partial: Array) -> Array:
         return self.comm.sum(partial)
 
     def spread(self, vector: Array) -> Array:
+        """Fetch from their owners the entries for the columns of this rank's matrix."""
         local = np.empty(self.local_size, vector.dtype)
         outgoing = [np.empty(places.size, vector.dtype) for places in self.lent]
         for places, message in zip(self.lent, outgoing, strict=True):
@@ -39,6 +41,7 @@ class ShardedSpace(ReorderedSpace):
         return local
 
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
+        """Add up each column's partial sums at its owner, and sum the scalars over the ranks."""
         incoming = [np.empty(places.size, local.dtype) for places in self.lent]
         vector = incoming[self.comm.rank] = np.empty(self.size, local.dtype)
         self.comm.exchange([local[segment] for segment in self.segments], incoming)
@@ -51,14 +54,15 @@ class ShardedSpace(ReorderedSpace):
         return self.comm.concatenate(vector)[self._order]
 
     def on_root(self, vectors: Array) -> Array:
+        """Gather whole vectors at the root, one at a time. The other ranks get empty ones."""
         rows = []
         for vector in np.atleast_2d(vectors):
-            shards = self.comm.deal([vector, *[vector[:0]] * (self.comm.size - 1)])
-            order = self._order
-            rows.append(np.concatenate(shards)[order] if self.comm.is_root else vector[:0])
-        return np.reshape(rows, (*vectors.shape[:-1], self.width * self.comm.is_root)).astype(
-            vectors.dtype, copy=False
-        )
+            nothing = vector[:0]
+            shards = self.comm.deal([vector] + [nothing] * (self.comm.size - 1))
+            order = self._order  # Its first use is collective, so every rank must ask.
+            rows.append(np.concatenate(shards)[order] if self.comm.is_root else nothing)
+        width = self.width if self.comm.is_root else 0
+        return np.reshape(rows, (*vectors.shape[:-1], width)).astype(vectors.dtype, copy=False)
 
     @cached_property
     def _order(self) -> Array:
@@ -66,26 +70,28 @@ class ShardedSpace(ReorderedSpace):
 
 
 class OverlappingSpace(ReorderedSpace):
-    """A rank holds every column that it touches, so only sums communicate, and only shared columns.
+    """In an overlapping space, a rank holds every column that it touches.
 
-    That is more arithmetic than sharding, but lets a method try many points between two rounds.
+    Only sums communicate, and only in the shared columns. That is more arithmetic than sharding,
+    but lets a method try many points between two rounds.
     """
 
     is_whole = False
 
     def __init__(self, workers: Workers, columns: Columns, n_outputs: int) -> None:
         super().__init__(workers, columns.ids, n_outputs)
-        self.shards, self.width = ShardedSpace(workers, columns, n_outputs), columns.width
+        self.shards = ShardedSpace(workers, columns, n_outputs)
+        self.width = columns.width
         self.own = self.shards.segments[workers.comm.rank]
 
     @cached_property
     def ranks_holding(self) -> Array:
-        """Found with the routes, in a byte or two a column, so it is no vector round."""
-        shards, counters = self.shards, self.comm.counters
+        """Return, for each column, how many ranks touch it."""
+        shards = self.shards
         counts = np.ones(shards.size, np.min_scalar_type(self.comm.size))
         for places in shards.lent:
             counts[places] += 1
-        counters.broadcasts -= 1
+        self.comm.counters.broadcasts -= 1  # A byte or two for each column is no vector round.
         return shards.spread(counts).astype(np.int64)
 
     def total(self, partial: Array) -> Array:
@@ -114,10 +120,13 @@ class OverlappingSpace(ReorderedSpace):
 
 
 def space_for(workers: Workers, columns: Columns, sharding: Sharding, n_outputs: int = 1) -> Space:
+    """Return the space with an entry for each column and output, sharded if the columns are."""
     columns = columns.repeated(n_outputs)
-    if not columns.routes:
-        is_in_order = (columns.ids[:-1] < columns.ids[1:]).all()
-        return (Space if is_in_order else ReorderedSpace)(workers, columns.ids, n_outputs)
-    return (ShardedSpace if sharding is Sharding.OWNED else OverlappingSpace)(
-        workers, columns, n_outputs
-    )
+    if columns.routes:
+        if sharding is Sharding.OWNED:
+            return ShardedSpace(workers, columns, n_outputs)
+        return OverlappingSpace(workers, columns, n_outputs)
+    is_in_order = (columns.ids[:-1] < columns.ids[1:]).all()
+    if is_in_order:
+        return Space(workers, columns.ids, n_outputs)
+    return ReorderedSpace(workers, columns.ids, n_outputs)

@@ -1,4 +1,4 @@
-"""Saving a solve and taking it up again. docs/formats.md gives the layout."""
+"""A checkpointer saves a solve and takes it up again. docs/formats.md gives the layout."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ log = logging.getLogger(__name__)
 
 
 class Checkpointer:
-    """`identity` is what must be the same for a run to go on: problem, solver and data."""
+    """A checkpointer saves one solve to one file, every `interval` seconds.
+
+    Its `identity` is what must be the same for a run to go on: the problem, solver and data.
+    """
 
     def __init__(self, path: str, interval: float, comm: Communicator) -> None:
         self.path, self.interval, self.comm = path, interval, comm
@@ -36,7 +39,7 @@ class Checkpointer:
 
     def require(self, identity: dict[str, Any]) -> None:
         """Add to the identity, and refuse an existing checkpoint that differs."""
-        self.identity |= json.loads(json.dumps(identity))
+        self.identity |= json.loads(json.dumps(identity))  # as it will be read back
         if self.exists:
             with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
                 saved = json.loads(file.attrs["identity"])
@@ -49,7 +52,7 @@ class Checkpointer:
                     raise self._refusal("; ".join(differences))
 
     def earlier_choices(self, options: SolverOptions) -> SolverOptions:
-        """A resumed run keeps what `auto` chose at the first start."""
+        """Return the saved options, if any, so that a resumed run keeps what `auto` chose."""
         if self.exists:
             with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
                 options = replace(options, **json.loads(file.attrs["settings"]))
@@ -85,9 +88,12 @@ class Checkpointer:
         return time.monotonic() - self.saved_at >= self.interval
 
     def save(self, snapshot: Snapshot) -> None:
-        space, counters = self.objective.space, replace(self.comm.counters)
+        """Write the snapshot from the root. Every rank must call this."""
+        space = self.objective.space
+        counters = replace(self.comm.counters)
         tree, arrays = flatten(snapshot, self.objective)
-        ids, gradient = space.feature_ids(), space.on_root(snapshot.state.point.gradient)
+        ids = space.feature_ids()
+        gradient = space.on_root(snapshot.state.point.gradient)
         with self.comm.together():
             if self.comm.is_root:
                 with hdf5.writing(self.path, CHECKPOINT) as file:

@@ -1,8 +1,9 @@
-"""A solver's state as JSON and plain arrays, the same on any number of ranks. Nothing is pickled.
+"""A solver's state is saved as JSON and plain arrays, the same on any number of ranks.
 
-A state is a tree of dataclasses and named tuples. A field annotated `Vector` has one entry for
-each column, and is stored whole. A point is stored as its weights, and evaluated again. A memo is
-left out, and so is a partition's own state where the rows are dealt differently.
+A state is a tree of dataclasses and named tuples, and nothing is pickled. A field annotated
+`Vector` has one entry for each column, and is stored whole. A point is stored as its weights, and
+evaluated again. A row cache is left out. A partition's own state is dropped on reading if the rows
+are now partitioned differently.
 """
 
 from __future__ import annotations
@@ -23,21 +24,24 @@ _RENAMED = {"Record": "BestSoFar"}  # classes that older checkpoints name otherw
 
 
 def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
-    """Collective. Only the root gets the vectors."""
+    """Return a state as a tree for JSON and the arrays that the tree names.
+
+    Every rank must call this, but only the root gets the vectors.
+    """
     arrays: Arrays = {}
     space = objective.space
 
     def keep(array: np.ndarray) -> str:
-        arrays[name := str(len(arrays))] = array
+        name = str(len(arrays))
+        arrays[name] = array
         return name
 
     def describe(item: Any, annotation: str = "") -> Any:
+        """Return the tree of one item, given the annotation of the field that holds it."""
         if isinstance(item, np.ndarray):
-            return (
-                {"vector": keep(space.on_root(item))}
-                if "Vector" in annotation
-                else {"array": keep(item)}
-            )
+            if "Vector" in annotation:
+                return {"vector": keep(space.on_root(item))}
+            return {"array": keep(item)}
         if isinstance(item, RowCache | RowCaches):
             return None
         if isinstance(item, PerPartition):
@@ -46,7 +50,7 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
             return {"partitions": names, "signature": objective.partitions.signature()}
         if isinstance(item, Space):
             return {"space": None}
-        if hasattr(item, "excess"):
+        if hasattr(item, "excess"):  # a `Point` of any objective
             return {"point": keep(space.on_root(item.w))}
         if (fields := _fields(type(item))) is not None:
             assert RECORDS.get(type(item).__name__) is type(item), (
@@ -60,6 +64,7 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays]:
 
 
 def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
+    """Rebuild the state that `flatten` took apart, for this objective and these ranks."""
     space = objective.space
 
     def vector(name: str) -> np.ndarray:
@@ -68,6 +73,7 @@ def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
         return space.part(arrays.pop(name))
 
     def build(node: Any) -> Any:
+        """Return the item that one node of the tree describes."""
         match node:
             case {"vector": name}:
                 return vector(name)
@@ -92,6 +98,7 @@ def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
 
 
 def _fields(kind: type) -> dict[str, str] | None:
+    """Return the annotation of each field of a dataclass or named tuple, else None."""
     if not (is_dataclass(kind) or hasattr(kind, "_fields")):
         return None
     return {

@@ -1,4 +1,15 @@
-"""Consensus ADMM (Boyd et al., section 7.1), over-relaxed, with three ways to choose rho."""
+"""Consensus ADMM gives each partition p its own weights w_p, and draws them to a consensus z.
+
+With multipliers y_p, one round is (Boyd et al. 2011, section 7.1)
+
+    w_p = argmin of L_p(w) + y_p.w + rho / 2 * |w - z|^2
+    v_p = z + 1.6 (w_p - z)
+    z = sum of (rho v_p + y_p) / (ridge + rho P)
+    y_p += rho (v_p - z)
+
+where v_p is over-relaxed, and P counts the partitions that hold a column. The three rules for rho
+are those of Mahajan et al., section 4.4.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +32,17 @@ RULES = ["adaptive", "analytic", "search"]
 ROUNDS_PER_ITERATION = 5  # The method has no use for the gradient, which the proof needs.
 _LOCAL_STEPS = 10
 _RELAXATION = 1.6
-_IMBALANCE, _ADAPTING_ITERATIONS = 3.0, 40  # The theory wants rho to settle in the end.
+_IMBALANCE = 3.0  # the ratio of the residuals beyond which rho adapts
+_ADAPTING_ITERATIONS = 40  # The theory wants rho to settle in the end.
 _SEARCH_FACTORS = (0.01, 0.1, 1.0, 10.0)
+_POWER_ITERATIONS = 8
 
 
 @checkpointed
 @dataclass(frozen=True)
 class AdmmState:
+    """ADMM's state is the consensus, with every partition's weights and multipliers."""
+
     point: Point  # the consensus
     rho: float
     iteration: int = 0
@@ -35,13 +50,16 @@ class AdmmState:
 
 
 class Admm:
+    """An iteration of ADMM is several rounds, and then one evaluation at the consensus."""
+
     def __init__(self, context: MethodContext[PartitionedObjective]) -> None:
         self.objective, self.options = context.objective, context.options
 
     def start(self, point: Point) -> AdmmState:
-        return AdmmState(point, math.nan)
+        return AdmmState(point, rho=math.nan)
 
     def step(self, state: AdmmState) -> AdmmState:
+        """Take one iteration. The first also chooses rho."""
         if state.iteration == 0:
             state = replace(state, rho=self._analytic_rho(state.point))
             if self.options.rho == "search":  # Ten rounds with each; go on with the best.
@@ -51,26 +69,33 @@ class Admm:
         return self._iterate(state)
 
     def _iterate(self, state: AdmmState) -> AdmmState:
-        objective, z, rho = self.objective, state.point.w, state.rho
-        own, holders = state.own or PerPartition(), objective.partitions.holders
+        """Run an iteration's rounds, and then adapt rho if the rule says so."""
+        objective, holders = self.objective, self.objective.partitions.holders
+        z, rho = state.point.w, state.rho
+        own = state.own or PerPartition()
         if state.own is None:
-            objective.sum_local(_begin, own, objective.position(state.point), holders)
-        for turn in range(ROUNDS_PER_ITERATION):
-            round_ = state.iteration * ROUNDS_PER_ITERATION + turn
-            total, _ = objective.sum_local(_solve, own, z, rho, self.options, round_)
-            z, before = total / (objective.ridges() + rho * holders), z
-            _, (apart, weights, multipliers) = objective.sum_local(_update, own, before, z, rho)
+            objective.sum_local(_initialise, own, objective.position(state.point), holders)
+
+        first_round = state.iteration * ROUNDS_PER_ITERATION
+        for round_ in range(first_round, first_round + ROUNDS_PER_ITERATION):
+            total, _ = objective.sum_local(_update_weights, own, z, rho, self.options, round_)
+            old_z = z
+            z = total / (objective.ridges() + rho * holders)
+            _, squares = objective.sum_local(_update_multipliers, own, old_z, z, rho)
+
         if self.options.rho == "adaptive" and state.iteration < _ADAPTING_ITERATIONS:
-            # Balance the two residuals, each relative to its own scale.
-            moved = rho * rho * objective.space.dot(holders * (z - before), z - before)
-            primal, dual = apart * multipliers, moved * weights
-            rho *= (
-                2 if primal > _IMBALANCE**2 * dual else 0.5 if dual > _IMBALANCE**2 * primal else 1
-            )
-        return AdmmState(objective.at(z), rho, state.iteration + 1, own)
+            # Balance the squared residuals, each relative to its own scale, without dividing.
+            primal_residual, primal_scale, dual_scale = squares
+            dual_residual = rho * rho * objective.space.dot(holders * (z - old_z), z - old_z)
+            primal, dual = primal_residual * dual_scale, dual_residual * primal_scale
+            if primal > _IMBALANCE**2 * dual:
+                rho *= 2
+            elif dual > _IMBALANCE**2 * primal:
+                rho *= 0.5
+        return AdmmState(objective.at(z), rho, iteration=state.iteration + 1, own=own)
 
     def _analytic_rho(self, point: Point) -> float:
-        """The geometric mean of a partition's least and greatest curvature (Deng and Yin)."""
+        """Return the geometric mean of a partition's extreme curvatures (Deng and Yin 2012)."""
         objective, count = self.objective, self.objective.partitions.count
         least = objective.ridge / count
         _, (greatest,) = objective.sum_local(_greatest_curvature, objective.position(point), least)
@@ -78,23 +103,27 @@ class Admm:
 
 
 def _greatest_curvature(local: LocalObjective, point: Position, ridge: float) -> Sum:
-    hessian = local.curvature_at(point, ridge).hessian_times
-    v, size = np.ones(local.space.size), ridge
-    for _ in range(8 * (v.size > 0)):
-        v = hessian(v / np.linalg.norm(v))
-        size = float(np.linalg.norm(v))
-    return Sum(scalars=np.array([size]))
+    """Estimate the largest eigenvalue of the partition's Hessian, by power iteration."""
+    hessian_times = local.curvature_at(point, ridge).hessian_times
+    v = np.ones(local.space.size)
+    eigenvalue = ridge
+    if v.size > 0:
+        for _ in range(_POWER_ITERATIONS):
+            v = hessian_times(v / np.linalg.norm(v))
+            eigenvalue = float(np.linalg.norm(v))
+    return Sum(scalars=np.array([eigenvalue]))
 
 
-def _begin(local: LocalObjective, own: PerPartition, point: Position, holders: Array | int) -> Sum:
-    """Multipliers that would be right if the point were the optimum."""
-    own[local.number] = np.array(
-        [point.w, point.gradient / holders - local.objective(0.0).at(point.w).gradient]
-    )
+def _initialise(
+    local: LocalObjective, own: PerPartition, point: Position, holders: Array | int
+) -> Sum:
+    """Start from the point, with the multipliers that would be right if it were the optimum."""
+    multipliers = point.gradient / holders - local.objective(0.0).at(point.w).gradient
+    own[local.number] = np.array([point.w, multipliers])
     return Sum()
 
 
-def _solve(
+def _update_weights(
     local: LocalObjective,
     own: PerPartition,
     z: Array,
@@ -102,15 +131,19 @@ def _solve(
     options: SolverOptions,
     round_: int,
 ) -> Sum:
+    """Minimise the partition's augmented Lagrangian, and return its term of the next consensus."""
     w, multipliers = own[local.number]
     model = LocalModel(local.objective(rho).at(w), multipliers - rho * z, exact=1.0)
     w += minimise_locally(local, model, options, options.local_steps or _LOCAL_STEPS, round_)
     return Sum(rho * _relaxed(w, z) + multipliers)
 
 
-def _update(local: LocalObjective, own: PerPartition, before: Array, z: Array, rho: float) -> Sum:
+def _update_multipliers(
+    local: LocalObjective, own: PerPartition, old_z: Array, z: Array, rho: float
+) -> Sum:
+    """Update the multipliers, and return the squared norms by which rho adapts."""
     w, multipliers = own[local.number]
-    multipliers += rho * (_relaxed(w, before) - z)
+    multipliers += rho * (_relaxed(w, old_z) - z)
     return Sum(scalars=np.array([(w - z) @ (w - z), w @ w, multipliers @ multipliers]))
 
 

@@ -1,4 +1,10 @@
-"""DANE (Shamir, Srebro and Zhang): FADL's nonlinear model with a proximal term, and no search."""
+"""DANE averages the minimisers of FADL's nonlinear model with a proximal term, and has no search.
+
+    d_p = argmin of fhat_p(w + d) + mu / 2 * |d|^2
+    w += the mean of the d_p
+
+It is due to Shamir, Srebro and Zhang (2014), and is called SSZ in Mahajan et al., section 4.6.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +24,15 @@ _MOST_PROXIMITY = 1e9
 
 @checkpointed
 class DaneState(NamedTuple):
+    """DANE's state is its point, and mu as a multiple of the penalty."""
+
     point: Point
     iteration: int = 0
     proximity: float = _FIRST_PROXIMITY
 
 
 class Dane:
-    """With a fixed proximal term it diverges when partitions are small, so the term adapts.
+    """DANE adapts its proximal term here, since a fixed one diverges when partitions are small.
 
     A step that would raise the objective is dropped and the term raised; a good one lowers it.
     """
@@ -37,11 +45,11 @@ class Dane:
         return DaneState(point)
 
     def step(self, state: DaneState) -> DaneState:
+        """Try the averaged move, and keep it unless it raises the objective."""
         point, proximity = state.point, state.proximity
         ridge = self.objective.ridge * (1 + proximity)
-        trial = self.objective.at(
-            point.w + averaged_move(self.objective, point, self.options, ridge, state.iteration)
-        )
+        move = averaged_move(self.objective, point, self.options, ridge, state.iteration)
+        trial = self.objective.at(point.w + move)
         if is_no_worse(trial.value, point.value):
             return DaneState(trial, state.iteration + 1, max(proximity / 1.5, _FIRST_PROXIMITY))
         if proximity > _MOST_PROXIMITY:

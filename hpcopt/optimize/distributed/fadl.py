@@ -1,14 +1,18 @@
-"""FADL (Mahajan et al., algorithm 2), and its extension from a line to a subspace.
+"""FADL is distributed learning by function approximation (Mahajan et al., algorithm 2).
 
-Each partition minimises a model of the whole objective that has the right gradient, and the
-moves are averaged. An iteration takes at most two vector rounds, whatever its local work.
+Each partition p minimises a model fhat_p of the whole objective that has the right gradient at w:
+
+    d_p = argmin of fhat_p(w + d), approximately
+    w += t d,  where d is the mean of the d_p and a line search chooses t.
+
+The models are those of the paper's section 3.2. An iteration takes at most two vector rounds,
+whatever its local work. `subspace` extends the search from a line to a span of recent vectors.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -47,7 +51,7 @@ APPROXIMATIONS: dict[str, Callable[[int], tuple[int, int]]] = {
 
 @checkpointed
 class Visited(NamedTuple):
-    """The latest points and their gradients, oldest first."""
+    """The BFGS approximation remembers the latest points and their gradients, oldest first."""
 
     points: Vector
     gradients: Vector
@@ -55,11 +59,15 @@ class Visited(NamedTuple):
 
 @checkpointed
 class FadlMemory(NamedTuple):
+    """FADL remembers its span and its latest points, where the options call for them."""
+
     subspace: SubspaceMemory | None = None
     visited: Visited | None = None
 
 
 class Fadl:
+    """FADL's direction is the mean of the local moves, or the best step in a span with it."""
+
     def __init__(self, context: MethodContext[PartitionedObjective], dtype: type) -> None:
         self.objective = context.objective
         self.options = replace(context.options, float32=dtype is np.float32)
@@ -70,28 +78,30 @@ class Fadl:
         return state.preconditioner
 
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
-        point, memory = cast(RidgePoint, state.point), state.memory or FadlMemory()
-        visited = (
-            _including(memory.visited, point) if self.options.approximation == "bfgs" else None
-        )
-        solve = partial(
-            averaged_move,
-            self.objective,
-            point,
-            self.options,
-            self.objective.ridge,
-            state.iteration,
-            visited,
-        )
+        """Minimise the local models, and make a direction of descent from their moves."""
+        point = cast(RidgePoint, state.point)
+        memory = state.memory or FadlMemory()
+        visited = None
+        if self.options.approximation == "bfgs":
+            visited = _including(memory.visited, point)
+
+        def local_move() -> Array:
+            ridge = self.objective.ridge
+            return averaged_move(
+                self.objective, point, self.options, ridge, state.iteration, visited
+            )
+
         if self.subspace:
             kept = memory.subspace or self.subspace.fresh()
-            local = solve() if state.iteration >= kept.local_from else None
-            direction, kept = self.subspace.best(point, local, kept, state.iteration)
-            return direction, FadlMemory(kept, visited)
-        direction = solve()
+            move = local_move() if state.iteration >= kept.local_from else None
+            direction, kept = self.subspace.best(point, move, kept, state.iteration)
+            return direction, FadlMemory(subspace=kept, visited=visited)
+
+        direction = local_move()
         # The mean of inexact local moves need not point downhill in the last digits.
-        descends = self.objective.space.dot(direction, point.gradient) < 0
-        return direction if descends else -point.gradient, FadlMemory(None, visited)
+        if not self.objective.space.dot(direction, point.gradient) < 0:
+            direction = -point.gradient
+        return direction, FadlMemory(visited=visited)
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
         return 1.0
@@ -105,7 +115,7 @@ def averaged_move(
     round_: int,
     visited: Visited | None = None,
 ) -> Array:
-    """The mean over the partitions of the move that minimises each one's model."""
+    """Return the mean over the partitions of the move that minimises each one's model."""
     partitions, position = objective.partitions, objective.position(point)
     total, _ = objective.sum_local(
         _local_move, position, partitions.count, options, ridge, round_, visited
@@ -124,42 +134,50 @@ def _local_move(
     round_: int,
     visited: Visited | None,
 ) -> Sum:
+    """Build one partition's model around the point, and return the move that minimises it."""
     exact, quadratic = APPROXIMATIONS[options.approximation](partitions)
-    share = ridge / (exact + quadratic)
+    share = ridge / (exact + quadratic)  # The copies add up to the whole penalty.
     anchor = local.objective(share).at(point.w) if exact else local.curvature_at(point, share)
     extra = _others_curvature(anchor, visited) if visited else None
-    model = LocalModel(anchor, point.gradient - exact * anchor.gradient, exact, quadratic, extra)
+    linear = point.gradient - exact * anchor.gradient  # for the paper's gradient consistency
+    model = LocalModel(anchor, linear, exact=exact, quadratic=quadratic, extra=extra)
     move = minimise_locally(local, model, options, options.local_steps or LOCAL_STEPS, round_)
     return Sum(move.astype(np.float32) if options.float32 else move)
 
 
 def _including(visited: Visited | None, point: Point) -> Visited:
+    """Add a point to the latest ones, and forget any that the BFGS pairs no longer need."""
     if visited is None:
         return Visited(point.w[None], point.gradient[None])
-    new = point.w, point.gradient
     return Visited(
-        *(np.vstack([old[-_BFGS_PAIRS:], v]) for old, v in zip(visited, new, strict=True))
+        points=np.vstack([visited.points[-_BFGS_PAIRS:], point.w]),
+        gradients=np.vstack([visited.gradients[-_BFGS_PAIRS:], point.gradient]),
     )
 
 
 def _others_curvature(anchor: RidgePoint, visited: Visited) -> Callable[[Array], Array]:
-    """A BFGS approximation of the other partitions' Hessian, from their gradient's changes."""
+    """Return the product with a BFGS approximation of the other partitions' Hessian.
+
+    Their gradient at each visited point is the whole gradient less this partition's own.
+    """
     own = [anchor.objective.at(w).gradient for w in visited.points[:-1]] + [anchor.gradient]
-    steps, changes = np.diff(visited.points, axis=0), np.diff(visited.gradients - own, axis=0)
+    steps = np.diff(visited.points, axis=0)
+    changes = np.diff(visited.gradients - own, axis=0)
     pairs = [
         (s, y)
         for s, y in zip(steps, changes, strict=True)
         if s @ y > 1e-8 * anchor.objective.ridge * (s @ s)
     ]
     scale = min((float(s @ y / (s @ s)) for s, y in pairs), default=0.0)
-    terms: list[tuple[float, Array]] = []
+    terms: list[tuple[float, Array]] = []  # The matrix is scale * I + the sum of weight * u u^T.
 
     def times(v: Array) -> Array:
         return scale * v + sum(weight * (u @ v) * u for weight, u in terms)
 
     for s, y in pairs:
-        if s @ (image := times(s)) > 0:
-            terms += [(-1 / (s @ image), image), (1 / (s @ y), y)]
+        product = times(s)
+        if s @ product > 0:
+            terms += [(-1 / (s @ product), product), (1 / (s @ y), y)]
     return times
 
 

@@ -1,4 +1,4 @@
-"""This is what the distributed methods need of an objective, beyond what every solver needs.
+"""The distributed methods need these protocols of an objective, beyond what every solver needs.
 
 The objective is f(w) = ridge / 2 * |w|^2 + the sum over the partitions p of a loss L_p(w).
 Between two rounds of communication, a method works on each L_p alone.
@@ -19,7 +19,7 @@ Array = np.ndarray
 
 
 class RidgeObjective(Objective, Protocol):
-    """This is a loss plus ridge / 2 * |w|^2."""
+    """A ridge objective is a loss plus ridge / 2 * |w|^2."""
 
     ridge: float
 
@@ -27,7 +27,7 @@ class RidgeObjective(Objective, Protocol):
 
 
 class RidgePoint(Point, Protocol):
-    """This is a point of a `RidgeObjective`."""
+    """A point of a `RidgeObjective` also knows its Hessian's diagonal."""
 
     @property
     def objective(self) -> RidgeObjective: ...
@@ -38,7 +38,7 @@ class RidgePoint(Point, Protocol):
 
 
 class PartitionedObjective(RidgeObjective, Protocol):
-    """This objective can run a task on the loss of each of its partitions."""
+    """A partitioned objective can run a task on the loss of each of its partitions."""
 
     @property
     def partitions(self) -> Partitioning: ...
@@ -52,14 +52,15 @@ class PartitionedObjective(RidgeObjective, Protocol):
     def position(self, point: Any) -> Position:
         """Return one of this objective's points in the form that can be passed to a task."""
 
-    def empty_span(self, capacity: int, dtype: type) -> VectorSpan: ...
+    def empty_span(self, capacity: int, dtype: type) -> VectorSpan:
+        """Return a span with room for `capacity` vectors, and none in it."""
 
     def affordable_span(self, dtype: type) -> int:
         """Return how many vectors a span may hold, in about as much memory as the data takes."""
 
 
 class Partitioning(Protocol):
-    """This says how the rows are partitioned."""
+    """A partitioning says how many partitions there are, and how they share the columns."""
 
     count: int
 
@@ -79,7 +80,7 @@ class Position(Protocol):
 
 
 class LocalObjective(Protocol):
-    """This is the loss over one partition's rows, evaluated without communication."""
+    """A local objective is the loss over one partition's rows, and never communicates."""
 
     number: int  # of the partition
     rows: int
@@ -131,11 +132,12 @@ class VectorSpan(Protocol):
     def including(self, objective: Any, new: list[Array]) -> VectorSpan:
         """Return the span with these vectors in place of its oldest."""
 
-    def model_at(self, point: Any) -> SpanModel: ...
+    def model_at(self, point: Any) -> SpanModel:
+        """Return the objective around this point, restricted to the span."""
 
 
 class SpanModel(Protocol):
-    """This is phi(c) = f(w + c @ vectors) - f(w), the objective within a span."""
+    """A span model is the objective within a span: phi(c) = f(w + c @ vectors) - f(w)."""
 
     slopes: Array  # the gradient at c = 0
 

@@ -1,4 +1,10 @@
-"""A strong Wolfe line search with cubic interpolation (Nocedal and Wright, algorithms 3.5, 3.6)."""
+"""The Wolfe search finds a step t that meets the strong Wolfe conditions:
+
+    phi(t) <= phi(0) + c1 t phi'(0)  and  |phi'(t)| <= c2 |phi'(0)|.
+
+It extrapolates until it has a bracket, and then narrows that by cubic interpolation (Nocedal and
+Wright, algorithms 3.5 and 3.6; Hynes 2016, section 3.1, algorithm 3).
+"""
 
 from __future__ import annotations
 
@@ -8,42 +14,53 @@ from typing import NamedTuple
 from hpcopt.optimize.protocols import Line
 from hpcopt.optimize.stopping import ROUNDING, Stalled
 
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # c1
 _MAX_TRIALS = 60
 
 
 class _Trial(NamedTuple):
+    """A trial is a step at which the line has been evaluated."""
+
     step: float
     rise: float  # phi(step) - phi(0)
     slope: float
 
 
 class Wolfe:
+    """A Wolfe search has `curvature` as its c2, and counts its trials in `evaluations`."""
+
     def __init__(self, curvature: float) -> None:
         self.curvature = curvature
         self.evaluations = 0
 
     def __call__(self, line: Line, guess: float | None) -> float:
+        """Return a step that meets both conditions or, failing that, the lowest one found."""
         if not line.slope < 0 < line.length < math.inf:
             raise Stalled
         noise = ROUNDING * abs(line.value)  # Below it only the slopes can be believed.
-        best, other = _Trial(0.0, 0.0, line.slope), None
+        best = _Trial(step=0.0, rise=0.0, slope=line.slope)
+        other: _Trial | None = None  # the bracket's other end, once there is one
         step = guess or 1 / line.length
         for _ in range(_MAX_TRIALS):
             self.evaluations += 1
-            trial = _Trial(step, *line.taylor(step, 1))
-            enough = min(_ARMIJO * step * line.slope, best.rise) + noise
-            if not (trial.rise <= enough and math.isfinite(trial.slope)):
+            rise, slope = line.taylor(step, 1)
+            trial = _Trial(step, rise, slope)
+            sufficient = min(_ARMIJO * step * line.slope, best.rise) + noise
+            if not (rise <= sufficient and math.isfinite(slope)):
                 other = trial
-            elif abs(trial.slope) <= -self.curvature * line.slope:
+            elif abs(slope) <= -self.curvature * line.slope:
                 return step
-            elif trial.slope * (step - best.step) > 0:
+            elif slope * (step - best.step) > 0:  # The trial has passed the minimum.
                 best, other = trial, best
             elif other is None:
-                step, best = _cubic_minimum(best, trial, 1.1 * step, 10 * step, 4 * step), trial
+                step = _cubic_minimum(
+                    best, trial, low=1.1 * step, high=10 * step, fallback=4 * step
+                )
+                best = trial
                 continue
             else:
                 best = trial
+
             low, high = sorted((best.step, other.step))
             margin = 0.05 * (high - low)
             fallback = (low + high) / 2 if math.isfinite(other.rise) else low + margin
@@ -56,7 +73,7 @@ class Wolfe:
 
 
 def _cubic_minimum(a: _Trial, b: _Trial, low: float, high: float, fallback: float) -> float:
-    """Where the cubic through both trials is lowest, kept within [low, high]."""
+    """Return the minimum of the cubic through both trials, kept within [low, high]."""
     try:
         d1 = a.slope + b.slope - 3 * (a.rise - b.rise) / (a.step - b.step)
         d2 = math.copysign(math.sqrt(d1 * d1 - a.slope * b.slope), b.step - a.step)

@@ -1,4 +1,7 @@
-"""Line-search methods: a direction times a search."""
+"""A descent method repeats w += t p (Mahajan et al., algorithm 1).
+
+A `Direction` proposes p, and a line search chooses t. Any direction combines with any search.
+"""
 
 from __future__ import annotations
 
@@ -20,16 +23,18 @@ Array = np.ndarray
 
 @checkpointed
 class Move(NamedTuple):
-    """The last step taken."""
+    """A move is the last step taken: the weights changed by `step * direction`."""
 
     direction: Vector
     step: float
-    slope: float
+    slope: float  # of the objective along the direction, before the step
 
 
 @checkpointed
 @dataclass(frozen=True)
 class DescentState:
+    """The state of a descent method is its point, its last move and what it has learnt."""
+
     point: Point
     iteration: int = 0
     preconditioner: Preconditioner = Identity()
@@ -38,17 +43,21 @@ class DescentState:
 
 
 class Direction(Protocol):
+    """A direction is the part in which gradient descent, NCG, L-BFGS and the others differ."""
+
     def preconditioner(self, state: DescentState) -> Preconditioner:
-        """The one to use for this iteration: the state's, or a new one."""
+        """Return the preconditioner for this iteration: the state's, or a new one."""
 
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
-        """A direction of descent, and what to remember."""
+        """Return a direction of descent, and the `memory` for the next state."""
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
-        """Where the search should start, if the direction has any idea."""
+        """Return the step at which the search should start, or None to leave that to it."""
 
 
 class Descent:
+    """Descent makes a method of a direction and the context's line search."""
+
     def __init__(self, context: MethodContext, direction: Direction) -> None:
         self.search, self.direction = context.search, direction
 
@@ -56,19 +65,28 @@ class Descent:
         return DescentState(point)
 
     def step(self, state: DescentState) -> DescentState:
+        """Propose a direction, search along it, and move there."""
         preconditioner = self.direction.preconditioner(state)
         direction, memory = self.direction.propose(state, preconditioner)
         line = state.point.along(direction)
         step = self.search(line, self.direction.first_guess(line, state.move))
         point = line.point(step)
         if not is_no_worse(point.value, line.value):
-            point, step = self._retreat(line, step)
-        move = Move(direction, step, line.slope)
-        return DescentState(point, state.iteration + 1, preconditioner, memory, move)
+            point, step = self._search_again(line, step)
+        return DescentState(
+            point=point,
+            iteration=state.iteration + 1,
+            preconditioner=preconditioner,
+            memory=memory,
+            move=Move(direction, step, line.slope),
+        )
 
-    def _retreat(self, line: Line, step: float) -> tuple[Point, float]:
-        """A polynomial cannot see a kink or a saturated row, so check its step by true values."""
-        search = Wolfe(0.1)
+    def _search_again(self, line: Line, step: float) -> tuple[Point, float]:
+        """Replace a step that raised the objective, by a Wolfe search on true values.
+
+        A Taylor polynomial cannot see a nonsmooth point or a saturated row ahead of it.
+        """
+        search = Wolfe(curvature=0.1)
         try:
             step = search(line, step / 2)
         finally:

@@ -1,4 +1,4 @@
-"""Running one method until it stalls, and then another."""
+"""A fallback runs one method until it stalls, and then another from the same point."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from hpcopt.optimize.stopping import Stalled
 
 @checkpointed
 class FallbackState(NamedTuple):
+    """The state of a fallback is that of whichever method is running."""
+
     inner: State
     fell_back: bool
 
@@ -24,21 +26,25 @@ class FallbackState(NamedTuple):
 
 
 class Fallback:
-    """Float32 gives out on extreme scales and near very tight targets; float64 then finishes."""
+    """A fallback lets a robust method finish what a fast one has begun.
+
+    Float32 gives out on extreme scales and near very tight targets, and float64 then takes over.
+    """
 
     def __init__(self, first: Method, second: Method) -> None:
         self.first, self.second = first, second
 
     def start(self, point: Point) -> FallbackState:
-        return FallbackState(self.first.start(point), False)
+        return FallbackState(self.first.start(point), fell_back=False)
 
     def step(self, state: FallbackState) -> FallbackState:
+        """Take a step of the first method or, once that has stalled, of the second."""
         if state.fell_back:
-            return FallbackState(self.second.step(state.inner), True)
+            return FallbackState(self.second.step(state.inner), fell_back=True)
         try:
-            return FallbackState(self.first.step(state.inner), False)
+            return FallbackState(self.first.step(state.inner), fell_back=False)
         except Stalled:
-            return FallbackState(self.second.step(self.second.start(state.point)), True)
+            return FallbackState(self.second.step(self.second.start(state.point)), fell_back=True)
 
 
 def in_best_precision(context: MethodContext, build: Callable[[type], Method]) -> Method:

@@ -1,4 +1,9 @@
-"""Gradient descent."""
+"""Gradient descent steps against the preconditioned gradient:
+
+    w += t p,  p = -inverse(M) g.
+
+The line search chooses t (Hynes 2016, section 1.1).
+"""
 
 from __future__ import annotations
 
@@ -14,13 +19,15 @@ Array = np.ndarray
 
 
 class SteepestDescent:
+    """Steepest descent is the direction -inverse(M) g. NCG and L-BFGS build on it."""
+
     def __init__(self, context: MethodContext) -> None:
         self.context, self.space = context, context.space
 
     def preconditioner(self, state: DescentState) -> Preconditioner:
-        """The curvature settles as the solve goes on: renew at iterations 0, 3, 9, 21, 45, ..."""
-        periods, rest = divmod(state.iteration + 3, 3)
-        if rest == 0 and periods.bit_count() == 1:
+        """Renew the preconditioner at iterations 0, 3, 9, 21, 45, ..., as the curvature settles."""
+        quotient, remainder = divmod(state.iteration + 3, 3)
+        if remainder == 0 and quotient.bit_count() == 1:  # The iteration is 3 * (2^k - 1).
             return self.context.preconditioner(state.point, np.float64, thorough=False)
         return state.preconditioner
 
@@ -28,7 +35,7 @@ class SteepestDescent:
         return -preconditioner.solve(state.point.gradient), None
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
-        """Expect the same first-order decrease as last time (Hynes, equation 1.6).
+        """Expect the same first-order decrease as last time (Hynes 2016, equation 1.6).
 
         That can be far off, so PELS does better to expand about step 0.
         """

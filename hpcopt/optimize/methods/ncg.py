@@ -1,4 +1,10 @@
-"""Nonlinear conjugate gradients (Hynes, algorithm 2)."""
+"""Nonlinear conjugate gradients add a share of the last direction (Hynes 2016, algorithm 2):
+
+    p = beta p_old - z,  z = inverse(M) g,
+    beta = max(0, z.(g - g_old) / z_old.g_old).
+
+These are the thesis's equations 1.4 and 1.5, with a preconditioner M.
+"""
 
 from __future__ import annotations
 
@@ -18,26 +24,30 @@ Array = np.ndarray
 
 @checkpointed
 class LastGradient(NamedTuple):
+    """NCG remembers the last gradient and its squared norm."""
+
     gradient: Vector
-    square: float  # in the preconditioner's metric
+    square: float  # g.inverse(M).g
 
 
 class NonlinearCg(SteepestDescent):
-    """Polak and Ribiere's rule, with beta kept from turning negative."""
+    """The direction follows Polak and Ribiere's rule, with beta kept from turning negative."""
 
     def propose(self, state: DescentState, preconditioner: Preconditioner) -> tuple[Array, Any]:
+        """Return the conjugate direction. A new preconditioner restarts the recurrence."""
         gradient, last, move = state.point.gradient, state.memory, state.move
-        scaled = preconditioner.solve(gradient)
+        z = preconditioner.solve(gradient)
         if move is None or preconditioner != state.preconditioner:
-            return -scaled, LastGradient(gradient, self.space.dot(scaled, gradient))
-        square, overlap, drift = self.space.dots(
-            (scaled, gradient), (scaled, last.gradient), (move.direction, gradient)
+            return -z, LastGradient(gradient, self.space.dot(z, gradient))
+        square, overlap, last_slope = self.space.dots(
+            (z, gradient), (z, last.gradient), (move.direction, gradient)
         )
         beta = max(0.0, (square - overlap) / last.square)
-        # Restart where conjugacy is lost (Powell's test), or where the sum would point uphill.
-        if abs(overlap) >= square or beta * drift >= square:
+        is_conjugacy_lost = abs(overlap) >= square  # Powell's test, the thesis's equation 1.7
+        would_ascend = beta * last_slope >= square
+        if is_conjugacy_lost or would_ascend:
             beta = 0.0
-        return beta * move.direction - scaled, LastGradient(gradient, square)
+        return beta * move.direction - z, LastGradient(gradient, square)
 
 
 def ncg(context: MethodContext) -> Method:

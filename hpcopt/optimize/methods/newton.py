@@ -1,4 +1,9 @@
-"""Newton's direction, by truncated conjugate gradients."""
+"""The truncated Newton method searches along an approximate solution of Newton's equations:
+
+    w += t p,  H p = -g.
+
+Conjugate gradients find p from Hessian-vector products (Nocedal and Wright, algorithm 7.1).
+"""
 
 from __future__ import annotations
 
@@ -12,15 +17,18 @@ from hpcopt.optimize.methods.descent import Descent, DescentState, Move
 from hpcopt.optimize.methods.fallback import in_best_precision
 from hpcopt.optimize.protocols import Line, Preconditioner
 
-COSTLY_LIFETIME = 8  # iterations
+COSTLY_LIFETIME = 8  # iterations for which a costly preconditioner is kept
 
 
 class Newton:
+    """Newton's direction is found by conjugate gradients in the precision `dtype`."""
+
     def __init__(self, context: MethodContext, dtype: type) -> None:
         self.context, self.dtype = context, dtype
 
     def preconditioner(self, state: DescentState) -> Preconditioner:
-        if state.preconditioner.is_costly and state.iteration % COSTLY_LIFETIME:
+        """Renew a cheap preconditioner at every iteration, and a costly one now and then."""
+        if state.preconditioner.is_costly and state.iteration % COSTLY_LIFETIME != 0:
             return state.preconditioner
         return self.context.preconditioner(state.point, self.dtype, thorough=True)
 
@@ -29,7 +37,8 @@ class Newton:
     ) -> tuple[np.ndarray, Any]:
         point, dot = state.point, self.context.space.dot
         gradient: np.ndarray = point.gradient.astype(self.dtype)
-        return minimise_model(point.hessian_times, gradient, preconditioner.solve, dot).step, None
+        found = minimise_model(point.hessian_times, gradient, preconditioner.solve, dot)
+        return found.step, None
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
         return 1.0

@@ -1,6 +1,10 @@
-"""TRON, the trust-region Newton method of Lin, Weng and Keerthi.
+"""TRON is the trust-region Newton method of Lin, Weng and Keerthi (Lin et al. 2014, algorithm 2).
 
-The region is a ball in the preconditioner's norm. A rejected step is an iteration that stays put.
+    s = argmin of q(s) = g.s + s.H.s / 2  subject to  |s| <= radius, by conjugate gradients
+    w += s  if  (f(w + s) - f(w)) / q(s) > 1e-4
+
+The same ratio of actual to predicted decrease shrinks or grows the radius. The region is a ball
+in the preconditioner's norm. A rejected step is an iteration that stays put.
 """
 
 from __future__ import annotations
@@ -18,20 +22,24 @@ from hpcopt.optimize.state import checkpointed
 from hpcopt.optimize.stopping import ROUNDING, Stalled, is_no_worse
 
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75  # actual over predicted decrease
-_QUARTER, _HALF, _GROWTH = 0.25, 0.5, 4.0
+_QUARTER, _HALF, _GROWTH = 0.25, 0.5, 4.0  # factors on the radius
 
 
 @checkpointed
 @dataclass(frozen=True)
 class TronState:
+    """TRON's state is its point and the radius of the trust region around it."""
+
     point: Point
     iteration: int = 0
     preconditioner: Preconditioner = Identity()
     radius: float = math.inf  # The first step sets it.
-    moved: bool = True
+    moved: bool = True  # whether the last step was accepted
 
 
 class Tron:
+    """TRON takes at most `max_products` Hessian-vector products in each step, in `dtype`."""
+
     def __init__(self, context: MethodContext, dtype: type, max_products: int = 250) -> None:
         self.context, self.space = context, context.space
         self.dtype, self.max_products = dtype, max_products
@@ -40,15 +48,17 @@ class Tron:
         return TronState(point)
 
     def step(self, state: TronState) -> TronState:
+        """Minimise the model in the region, accept or reject the step, and resize the region."""
         point, preconditioner = state.point, state.preconditioner
-        if state.moved and not (preconditioner.is_costly and state.iteration % COSTLY_LIFETIME):
+        is_due = not preconditioner.is_costly or state.iteration % COSTLY_LIFETIME == 0
+        if state.moved and is_due:
             preconditioner = self.context.preconditioner(point, self.dtype, thorough=True)
         model = minimise_model(
             point.hessian_times,
             point.gradient.astype(self.dtype),
             preconditioner.solve,
             self.space.dot,
-            state.radius,
+            radius=state.radius,
             max_products=self.max_products,
         )
         if not 0 < model.length < math.inf:
@@ -60,20 +70,28 @@ class Tron:
             moved = self.space.norm(trial.gradient) < self.space.norm(point.gradient)
             if not (moved and is_no_worse(trial.value, point.value)):
                 raise Stalled
-            radius *= _GROWTH if model.at_boundary else 1
+            if model.at_boundary:
+                radius *= _GROWTH
         else:
             decrease = point.value - trial.value if math.isfinite(trial.value) else -math.inf
             moved = decrease > _ACCEPTABLE * model.decrease
-            radius = _next_radius(
-                radius, model, decrease, self.space.dot(point.gradient, model.step)
-            )
+            slope = self.space.dot(point.gradient, model.step)
+            radius = _next_radius(radius, model, decrease, slope)
         return TronState(
-            trial if moved else point, state.iteration + 1, preconditioner, radius, moved
+            point=trial if moved else point,
+            iteration=state.iteration + 1,
+            preconditioner=preconditioner,
+            radius=radius,
+            moved=moved,
         )
 
 
 def _next_radius(radius: float, model: ModelStep, decrease: float, slope: float) -> float:
-    """Aim at the minimum of the parabola through both values and the slope, within limits."""
+    """Return the radius for the next step, given the objective's actual `decrease` in this one.
+
+    It aims at the minimum of the parabola through both values and the slope, within limits that
+    depend on how well the model predicted the decrease.
+    """
     curvature = -decrease - slope
     aim = model.length * (max(_QUARTER, -slope / (2 * curvature)) if curvature > 0 else _GROWTH)
     if decrease <= _ACCEPTABLE * model.decrease:
@@ -82,8 +100,10 @@ def _next_radius(radius: float, model: ModelStep, decrease: float, slope: float)
         low, high = _QUARTER, _HALF
     elif decrease < _GOOD * model.decrease:
         low, high = _QUARTER, _GROWTH
+    elif model.at_boundary:
+        low, high = _GROWTH, _GROWTH
     else:
-        low, high = _GROWTH if model.at_boundary else 1.0, _GROWTH
+        low, high = 1.0, _GROWTH
     return min(max(aim, low * radius), high * radius)
 
 
