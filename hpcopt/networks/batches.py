@@ -1,4 +1,7 @@
-"""A rank's rows in short blocks for BLAS, so that a network's activations take bounded memory."""
+"""A network's rows are packed into batches, so that its activations take bounded memory.
+
+Every pass goes over all the batches: they are blocks for BLAS, not the samples of SGD.
+"""
 
 from __future__ import annotations
 
@@ -21,22 +24,29 @@ _ACTIVATIONS = 1 << 18  # in a block's widest layer
 
 
 class Batch(NamedTuple):
+    """A batch is a short run of rows, with their targets and costs."""
+
     exact: Any  # an array, or a SciPy sparse matrix
     rounded: Any  # the same in float32, if that is wanted
     targets: Array
     costs: Array  # one column
 
     def inputs(self, dtype: np.dtype) -> Any:
+        """Return the rows in this precision."""
         return self.rounded if dtype == np.float32 else self.exact
 
 
 class BatchPartition(NamedTuple):
+    """A network's partition is a list of batches."""
+
     number: int
     batches: list[Batch]
 
 
 @dataclass(frozen=True)
 class BatchOptions:
+    """These options ask a back end to pack its rows into batches. See `Packing`."""
+
     targets_and_costs: Callable[[Rows], tuple[Array, Array]]
     n_outputs: int  # the widest layer's units
     float32: bool
@@ -51,22 +61,31 @@ class BatchOptions:
 
 
 class BatchPacker(NamedTuple):
+    """A batch packer builds dense or sparse batches on settled columns. See `Packer`."""
+
     options: BatchOptions
     columns: ColumnIndex
     is_dense: bool
 
     def partition(self, number: int, share: deque[Rows]) -> BatchPartition:
-        batches, height = [], max(16, _ACTIVATIONS // self.options.n_outputs)
+        """Cut the blocks into batches, emptying `share`."""
+        height = max(16, _ACTIVATIONS // self.options.n_outputs)
+        batches = []
         while share:
             block = share.popleft()
-            for rows in (block[start : start + height] for start in range(0, len(block), height)):
-                x, (targets, costs) = self._matrix(rows), self.options.targets_and_costs(rows)
-                with np.errstate(over="ignore"):  # The solver notices, and does without float32.
-                    rounded = x.astype(np.float32) if self.options.float32 else x
-                batches.append(Batch(x, rounded, targets, costs[:, :1]))
+            for start in range(0, len(block), height):
+                batches.append(self._batch(block[start : start + height]))
         return BatchPartition(number, batches)
 
+    def _batch(self, rows: Rows) -> Batch:
+        x = self._matrix(rows)
+        targets, costs = self.options.targets_and_costs(rows)
+        with np.errstate(over="ignore"):  # The solver notices, and does without float32.
+            rounded = x.astype(np.float32) if self.options.float32 else x
+        return Batch(exact=x, rounded=rounded, targets=targets, costs=costs[:, :1])
+
     def _matrix(self, rows: Rows) -> Any:
+        """Return the rows as an array or a CSR matrix, with a column for each feature in use."""
         import scipy.sparse as sp
 
         shape = len(rows), self.columns.missing

@@ -1,4 +1,4 @@
-"""Fitting a multilayer perceptron. To the driver and the directions, it is one more objective."""
+"""A network is fitted here. To the driver and the solvers, it is one more objective."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ from hpcopt.supervised.scaling import Scaling
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
-DEFAULT_TOL, DEFAULT_STEPS = 1e-4, 1024
+DEFAULT_TOL = 1e-4
+DEFAULT_STEPS = 1024
 _LARGE = 1 << 25  # multiplications in a pass; with fewer, float32 has nothing to save
 
 # A model's `settings` has the same keys in every family that `train` fits.
@@ -57,14 +58,16 @@ def fit_network(
     log.info("solver: %s", solver.describe(options))
 
     scaling = Scaling(data)
-    packing = BatchOptions(label_map, max(*problem.hidden, label_map.outputs), options.float32)
-    packed = (scaling.applied_to(data) if problem.standardize else data).pack(packing, False)
+    widest = max(*problem.hidden, label_map.outputs)
+    packing = BatchOptions(label_map, n_outputs=widest, float32=options.float32)
+    scaled = scaling.applied_to(data) if problem.standardize else data
+    packed = scaled.pack(packing, may_shard=False)
     inputs = Inputs.of(packed.columns.ids, scaling, problem.standardize)
 
     sizes = (inputs.ids.size, *problem.hidden, label_map.outputs)
     network = Architecture(sizes, problem.activation, problem.output)
     partitions = packed.partitions(Space(data.workers, np.arange(network.size, dtype=np.uint32)))
-    preconditioner = FirstLayer(inputs.means, inputs.sizes**-2, problem.hidden[0])
+    preconditioner = FirstLayer(inputs.means, inverses=inputs.scales**-2, units=problem.hidden[0])
     objective = NetworkObjective(partitions, network, problem.penalty, preconditioner)
 
     def model_at(point: Point) -> NetworkModel:
@@ -80,13 +83,14 @@ def fit_network(
         )
 
     driver = Driver(objective, solver, options, _with_defaults(rules, options), seconds)
-    cold = inputs.first_vector(network, options.seed)
+    cold = inputs.random_start(network, options.seed)
     warm = inputs.to_vector(network, context.init) if context.init else None
     point, progress, reason = solve(
         driver, context, cold=cold, warm=warm, model_at=model_at, source=data.name
     )
     settings = _LINEAR_SETTINGS | problem.as_settings() | record_of(driver, progress)
-    return Fit(replace(model_at(point), settings=settings), progress, reason, solver, options)
+    model = replace(model_at(point), settings=settings)
+    return Fit(model=model, progress=progress, reason=reason, solver=solver, options=options)
 
 
 def _choose_options(
@@ -95,14 +99,14 @@ def _choose_options(
     """Fill in what the user has left to `auto`."""
     hidden = problem.hidden
     work = shape.nonzeros * hidden[0] + shape.rows * int(np.dot(hidden[:-1], hidden[1:]))
-    can_round = work >= _LARGE and options.preconditioner != "none"
+    float32_pays = work >= _LARGE and options.preconditioner != "none"
     solver = options.solver
     if solver == "auto":
         stops_early = context.early_stopping and context.early_stopping.patience
-        solver = "mixed-lbfgs" if can_round and not stops_early else "lbfgs"
+        solver = "mixed-lbfgs" if float32_pays and not stops_early else "lbfgs"
     # PELS saves iterations, but an expansion costs several gradients, so Wolfe is faster.
     search = "wolfe" if options.line_search == "auto" else options.line_search
-    float32 = can_round and SOLVERS[solver].float32
+    float32 = float32_pays and SOLVERS[solver].float32
     return replace(options, solver=solver, line_search=search, float32=float32)
 
 

@@ -17,30 +17,31 @@ Array = np.ndarray
 
 
 class Inputs(NamedTuple):
-    """These are the features in use, with their scales as the solver sees them."""
+    """A network's inputs are the features in use, with their scales as the solver sees them."""
 
     ids: Array
     factors: Array  # what the data was multiplied by
-    means: Array  # as far as they exceed the sizes; centring small ones predicts worse
-    sizes: Array  # the deviations, but at least 1
+    means: Array  # as far as they exceed the scales; centring small ones predicts worse
+    scales: Array  # the deviations, but at least 1
 
     @staticmethod
     def of(ids: Array, scaling: Scaling, standardize: bool) -> Inputs:
+        """Describe these features as they will be after any standardising."""
         factors = scaling.factors(ids) if standardize else np.ones(ids.size)
         means = scaling.means(ids) * factors
-        sizes = np.maximum(1, scaling.deviations(ids) * factors)
-        return Inputs(ids, factors, means - means.clip(-sizes, sizes), sizes)
+        scales = np.maximum(1, scaling.deviations(ids) * factors)
+        return Inputs(ids, factors, means=means - means.clip(-scales, scales), scales=scales)
 
-    def first_vector(self, network: Architecture, seed: int) -> Array:
+    def random_start(self, network: Architecture, seed: int) -> Array:
         """Return Glorot's random start, as if no input had a mean or a deviation above 1."""
         w = np.random.default_rng(seed).uniform(-1, 1, network.size)
         for level, (weights, biases) in enumerate(network.layers(w)):
-            gain = 2 if network.activation == "sigmoid" and level else 1
+            gain = 2 if network.activation == "sigmoid" and level > 0 else 1
             bound = gain * math.sqrt(6 / sum(weights.shape))
             weights *= bound
             biases *= bound
             if level == 0:
-                weights /= self.sizes[:, None]
+                weights /= self.scales[:, None]
                 biases -= self.means @ weights
         return w
 
@@ -58,7 +59,8 @@ class Inputs(NamedTuple):
                 "which differ."
             )
         (weights, biases), *others = model.layers
-        first = np.pad(weights, [(0, 1), (0, 0)])[ColumnIndex(model.ids).find(self.ids)]
+        padded = np.pad(weights, [(0, 1), (0, 0)])  # An unknown feature finds the last row.
+        first = padded[ColumnIndex(model.ids).find(self.ids)]
         first /= np.where(self.factors > 0, self.factors, np.inf)[:, None]
         layers = [(first, biases), *others]
         return np.concatenate([part.ravel() for layer in layers for part in layer])

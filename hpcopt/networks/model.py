@@ -1,4 +1,4 @@
-"""A fitted multilayer perceptron. docs/formats.md gives the layout of its file."""
+"""A network model is a fitted multilayer perceptron. docs/formats.md gives its file's layout."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _ROWS_AT_ONCE = 1 << 12
 
 @dataclass(frozen=True, eq=False)
 class NetworkModel(Predictor):
-    """A neural network, as `load_model` returns it. It predicts as a linear model does."""
+    """A network model, which `load_model` returns, predicts as a linear model does."""
 
     loss: str
     ids: Array
@@ -54,9 +54,11 @@ class NetworkModel(Predictor):
 
     @property
     def intercepts_(self) -> list[Array]:
+        """Return each layer's biases."""
         return [biases for _, biases in self.layers]
 
     def scores(self, block: Rows) -> Array:
+        """Run the rows through the layers, a few thousand at a time to bound the memory."""
         parts = [np.empty((0, self.outputs))]
         for start in range(0, len(block), _ROWS_AT_ONCE):
             rows = block[start : start + _ROWS_AT_ONCE]
@@ -64,9 +66,11 @@ class NetworkModel(Predictor):
             for weights, biases in self.layers[1:]:
                 z = ACTIVATIONS[self.activation].function(z) @ weights + biases
             parts.append(z)
-        return np.concatenate(parts)[:, 0] if self.outputs == 1 else np.concatenate(parts)
+        scores = np.concatenate(parts)
+        return scores[:, 0] if self.outputs == 1 else scores
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as HDF5."""
         with hdf5.writing(path, NETWORK_MODEL) as file:
             write_predictor(file, self)
             file.attrs["activation"] = hdf5.checked_text(self.activation)
@@ -77,12 +81,14 @@ class NetworkModel(Predictor):
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> NetworkModel:
+        """Read a model that `save` wrote, and refuse a damaged one."""
         with hdf5.reading(path, NETWORK_MODEL) as file:
-            activation, layers = hdf5.text(file.attrs["activation"]), _read_layers(file)
-            known = read_predictor(file, layers[-1][1].size, CLASSIFIES)
-            if activation not in ACTIVATIONS or len(layers[0][0]) != known["ids"].size:
+            activation = hdf5.text(file.attrs["activation"])
+            layers = _read_layers(file)
+            fields = read_predictor(file, layers[-1][1].size, CLASSIFIES)
+            if activation not in ACTIVATIONS or len(layers[0][0]) != fields["ids"].size:
                 raise hdf5.Damaged("its activation is unknown, or its first layer does not fit.")
-        return NetworkModel(layers=layers, activation=activation, **known)
+        return NetworkModel(layers=layers, activation=activation, **fields)
 
     @cached_property
     def _first_layer(self) -> AffineMap:
@@ -90,10 +96,12 @@ class NetworkModel(Predictor):
 
 
 def _read_layers(file: h5py.File) -> Layers:
+    """Read at least two layers, each of which must take the units of the one before."""
     layers: Layers = []
+    inputs = None  # The first layer may have any number.
     for level in range(max(2, int(file.attrs["layers"]))):
-        weights = hdf5.finite(
-            file, f"weights_{level}", [layers[-1][1].size if layers else None, None]
-        )
-        layers.append((weights, hdf5.finite(file, f"biases_{level}", [weights.shape[1]])))
+        weights = hdf5.finite(file, f"weights_{level}", [inputs, None])
+        biases = hdf5.finite(file, f"biases_{level}", [weights.shape[1]])
+        layers.append((weights, biases))
+        inputs = biases.size
     return layers

@@ -1,4 +1,6 @@
-"""A multilayer perceptron's objective: ridge / 2 * |weights|^2 + the rows' losses by their costs.
+"""A network's objective is its penalty plus its rows' losses (Hynes 2016, section 5.1).
+
+    f(w) = ridge / 2 * |weights|^2 + the sum over the rows of cost * loss.
 
 The biases are not penalised. Nothing is kept for a row between passes.
 """
@@ -23,45 +25,61 @@ Array = np.ndarray
 
 
 class NetworkObjective:
-    convexity, has_proof, is_convex = 0.0, False, False
+    """The objective of a multilayer perceptron is nonconvex, and has no proof. See `Objective`."""
+
+    convexity = 0.0
+    has_proof = False
+    is_convex = False
 
     def __init__(
-        self, partitions: Partitions, network: Architecture, ridge: float, scaling: Preconditioner
+        self,
+        partitions: Partitions,
+        network: Architecture,
+        ridge: float,
+        preconditioner: Preconditioner,
     ) -> None:
-        self.partitions, self.network, self.scaling = partitions, network, scaling
-        self.space, self.passes, ridges = partitions.space, 0, np.full(network.size, ridge)
+        self.partitions, self.network, self.preconditioner = partitions, network, preconditioner
+        self.space = partitions.space
+        self.passes = 0
+        ridges = np.full(network.size, ridge)
         for _, biases in network.layers(ridges):
             biases[:] = 0
         self._ridges = {ridges.dtype: ridges, np.dtype(np.float32): ridges.astype(np.float32)}
 
-    def pull(self, v: Array) -> Array:
-        """The penalty's Hessian times v."""
+    def penalty_times(self, v: Array) -> Array:
+        """Return the penalty's Hessian times v, which is also its gradient at v."""
         return self._ridges[v.dtype] * v
 
     def at(self, w: Array, dtype: Any = np.float64) -> NetworkPoint:
-        rounded = w.astype(dtype, copy=False)
-        gradient, (loss,) = self.sweep(tasks.value_and_gradient, rounded)
-        pull = self.pull(w)
-        gradient += pull
-        return NetworkPoint(self, w, float(loss) + self.space.dot(pull, w) / 2, gradient)
+        """Evaluate the objective at `w`, with the pass over the rows made in `dtype`."""
+        gradient, (loss,) = self.sweep(tasks.value_and_gradient, w.astype(dtype, copy=False))
+        penalty_gradient = self.penalty_times(w)
+        gradient += penalty_gradient
+        value = float(loss) + self.space.dot(penalty_gradient, w) / 2
+        return NetworkPoint(self, w, value, gradient)
 
     def sweep(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
+        """Sum a task over the partitions, and count that as one pass."""
         self.passes += 1
         return self.partitions.sum(task, self.network, *arguments)
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkPoint:
+    """A point holds the network's objective and gradient at `w`. See `Point`."""
+
     objective: NetworkObjective
     w: Array
     value: float
     gradient: Array
 
     def hessian_times(self, v: Array) -> Array:
-        return self.objective.sweep(tasks.hessian_times, self.w, v)[0] + self.objective.pull(v)
+        product, _ = self.objective.sweep(tasks.hessian_times, self.w, v)
+        return product + self.objective.penalty_times(v)
 
     def preconditioner(self, dtype: type, thorough: bool) -> Preconditioner:
-        return copy.copy(self.objective.scaling)  # A new one, so that NCG restarts as on a resume.
+        # A copy counts as a new one, so NCG restarts at the same iterations as after a resume.
+        return copy.copy(self.objective.preconditioner)
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
         return math.inf
@@ -71,42 +89,50 @@ class NetworkPoint:
 
 
 class NetworkLine:
-    """Value and slope come from a whole evaluation, which the accepted step then reuses."""
+    """A network's line keeps nothing for a row, so each step tried takes a pass. See `Line`.
+
+    A value and slope come from a whole evaluation, which the accepted step then reuses.
+    """
 
     smooth = True
 
     def __init__(self, start: NetworkPoint, direction: Array) -> None:
-        self.start, self.direction, self.value = start, direction, start.value
+        self.start, self.direction = start, direction
+        self.value = start.value
         self.objective, self.space = start.objective, start.objective.space
-        self.slope, self.length = self._slope_at(start), self.space.norm(direction)
+        self.slope = self._slope_at(start)
+        self.length = self.space.norm(direction)
         self._last: tuple[float, NetworkPoint] | None = None
 
     def taylor(self, step: float, degree: int) -> list[float]:
+        """Add the penalty's three coefficients to those of the loss."""
         if degree == 1:
             point = self.estimate(step)
             return [point.value - self.value, self._slope_at(point)]
-        objective, w, way = self.objective, self._at(step), self.direction
-        terms = objective.sweep(tasks.taylor, w.astype(way.dtype), way, degree)[1]
-        pull = objective.pull(w)
+        objective, direction = self.objective, self.direction
+        w = self._weights_at(step)
+        _, terms = objective.sweep(tasks.taylor, w.astype(direction.dtype), direction, degree)
+        penalty_gradient = objective.penalty_times(w)
         square, slope, curvature = self.space.dots(
-            (pull, w), (pull, way), (objective.pull(way), way)
+            (penalty_gradient, w),
+            (penalty_gradient, direction),
+            (objective.penalty_times(direction), direction),
         )
         terms[:3] += square / 2 - self.value, slope, curvature / 2
         return terms.tolist()
 
     def point(self, step: float) -> NetworkPoint:
         is_exact = self.direction.dtype == np.float64
-        return self.estimate(step) if is_exact else self.objective.at(self._at(step))
+        return self.estimate(step) if is_exact else self.objective.at(self._weights_at(step))
 
     def estimate(self, step: float) -> NetworkPoint:
         if self._last is None or self._last[0] != step:
-            self._last = step, self.objective.at(self._at(step), self.direction.dtype)
+            self._last = step, self.objective.at(self._weights_at(step), self.direction.dtype)
         return self._last[1]
 
-    def _at(self, step: float) -> Array:
+    def _weights_at(self, step: float) -> Array:
         return self.start.w + step * self.direction
 
     def _slope_at(self, point: NetworkPoint) -> float:
-        return self.space.dot(
-            point.gradient.astype(self.direction.dtype, copy=False), self.direction
-        )
+        gradient = point.gradient.astype(self.direction.dtype, copy=False)
+        return self.space.dot(gradient, self.direction)

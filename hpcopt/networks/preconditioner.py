@@ -14,7 +14,7 @@ Array = np.ndarray
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class FirstLayer:
-    """For a network: the steps that it would take if its inputs were shifted and scaled."""
+    """This preconditioner steps the first layer as if its inputs were centred and scaled."""
 
     means: Array
     inverses: Array  # of the inputs' variances
@@ -22,9 +22,12 @@ class FirstLayer:
     is_costly = False
 
     def solve(self, v: Array) -> Array:
-        out, means = v.copy(), self.means.astype(v.dtype)
-        table = out[: (means.size + 1) * self.units].reshape(-1, self.units)
-        table[:-1] -= means[:, None] * table[-1]
-        table[:-1] *= self.inverses.astype(v.dtype)[:, None]
-        table[-1] -= means @ table[:-1]
+        """Map v to the standardised inputs' weights and back. The other layers pass unchanged."""
+        out = v.copy()
+        means = self.means.astype(v.dtype)
+        layer = out[: (means.size + 1) * self.units].reshape(-1, self.units)
+        weights, biases = layer[:-1], layer[-1]
+        weights -= means[:, None] * biases
+        weights *= self.inverses.astype(v.dtype)[:, None]
+        biases -= means @ weights
         return out

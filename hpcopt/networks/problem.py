@@ -14,7 +14,7 @@ CLASSIFIES = {"logistic": True, "squared": False}  # for each loss that a networ
 
 @dataclass(frozen=True)
 class NetworkProblem(SupervisedProblem):
-    """Its penalty is |weights|^2 / 2, which leaves out the layers' biases."""
+    """A network's problem adds its layers. The penalty, |weights|^2 / 2, leaves out the biases."""
 
     hidden: tuple[int, ...] = ()  # the units of each hidden layer
     activation: str = "tanh"
@@ -41,10 +41,10 @@ class NetworkProblem(SupervisedProblem):
 
 def check_network(problem: NetworkProblem, options: SolverOptions) -> None:
     """Refuse a solver or a loss that cannot train a network, before any data is read."""
-    able = ["auto", *SOLVERS]
-    if options.solver not in able:
+    capable = ["auto", *SOLVERS]
+    if options.solver not in capable:
         raise InputError(
-            f"the solver {options.solver} cannot train a network. Use {', '.join(able)}."
+            f"the solver {options.solver} cannot train a network. Use {', '.join(capable)}."
         )
     if options.warm_start == "sgd":
         raise InputError("the SGD warm start is for linear models.")

@@ -1,6 +1,9 @@
-"""Truncated power series whose coefficients are arrays, from the constant term up.
+"""A series is a truncated power series, held as a list of arrays from the constant term up.
 
-A function's series follows from its differential equation, one coefficient after another.
+PELS needs the series of each layer along a line (Hynes 2016, section 5.2). A function's series
+follows from its differential equation, one coefficient after another: if y' = s z', then
+
+    y_k = the sum over j = 1, ..., k of (j / k) z_j s_(k - j).
 """
 
 from __future__ import annotations
@@ -15,17 +18,18 @@ Series = list[Array]
 
 
 class Activation(NamedTuple):
-    """y' = constant + linear * y - y^2"""
+    """An activation is a function y whose slope is y' = constant + linear * y - y^2."""
 
     function: Callable[[Array], Array]  # It may overwrite its argument.
     constant: float
     linear: float
 
     def slope(self, y: Array) -> Array:
+        """Return the derivative at the point where the function has the value `y`."""
         return self.constant + y * (self.linear - y) if self.linear else self.constant - y * y
 
     def of_series(self, z: Series, degree: int) -> Series:
-        """`z` may be shorter, if its other coefficients are zero."""
+        """Return the series of the function of `z`, whose missing coefficients count as zero."""
         y = [self.function(z[0])]
         slopes = [self.slope(y[0])]
         for k in range(1, degree + 1):
@@ -48,10 +52,12 @@ ACTIVATIONS = {"tanh": Activation(_tanh, 1.0, 0.0), "sigmoid": Activation(_sigmo
 
 
 def product_term(a: Series, b: Series, k: int) -> Any:
+    """Return coefficient k of the product of two series."""
     return sum(a[j] * b[k - j] for j in range(k + 1))
 
 
 def exp(z: Series) -> Series:
+    """Return the series of exp(z)."""
     y = [np.exp(z[0])]
     for k in range(1, len(z)):
         y.append(_integral(z, y, k))
@@ -59,7 +65,7 @@ def exp(z: Series) -> Series:
 
 
 def log_softmax(z: Series) -> Series:
-    """Along the rows."""
+    """Return the series of the logarithm of each row's softmax."""
     z = [z[0] - z[0].max(axis=1, keepdims=True), *z[1:]]
     sums = [term.sum(axis=1, keepdims=True) for term in exp(z)]
     logs = [np.log(sums[0])]
@@ -69,5 +75,5 @@ def log_softmax(z: Series) -> Series:
 
 
 def _integral(z: Series, slopes: Series, k: int) -> Any:
-    """Coefficient k of y, where y' = slopes * z'."""
+    """Return coefficient k of y, where y' = slopes * z'."""
     return sum((j / k) * z[j] * slopes[k - j] for j in range(1, min(k + 1, len(z))))

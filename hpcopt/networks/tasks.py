@@ -1,4 +1,8 @@
-"""The work of a network on one partition, block by block. A vector's type sets the precision."""
+"""A network's tasks go over one partition, batch by batch. A vector's type sets the precision.
+
+The gradient comes from backpropagation (Hynes 2016, section 5.1.2), and PELS's coefficients from
+a forward pass on power series (sections 5.2.1 to 5.2.3).
+"""
 
 from __future__ import annotations
 
@@ -17,86 +21,119 @@ Layers = list[tuple[Array, Array]]  # weights by input and unit, and biases
 
 
 class Architecture(NamedTuple):
+    """An architecture is the shape of a network, which lays its layers out in one vector."""
+
     sizes: tuple[int, ...]  # from the inputs to the outputs
     activation: str
     output: str  # cross-entropy, softmax-squared or squared
 
     @property
     def size(self) -> int:
+        """Return the number of weights and biases."""
         return sum((inputs + 1) * units for inputs, units in pairwise(self.sizes))
 
     def layers(self, vector: Array) -> Layers:
-        """Views. A layer is a matrix whose last row holds its biases."""
-        layers, start = [], 0
+        """Return views of a vector's layers. Each is a matrix whose last row holds its biases."""
+        layers = []
+        start = 0
         for inputs, units in pairwise(self.sizes):
-            table = vector[start : (start := start + (inputs + 1) * units)].reshape(-1, units)
+            stop = start + (inputs + 1) * units
+            table = vector[start:stop].reshape(-1, units)
             layers.append((table[:-1], table[-1]))
+            start = stop
         return layers
 
 
 def value_and_gradient(partition: BatchPartition, network: Architecture, w: Array) -> Sum:
-    layers, gradient, total = network.layers(w), np.zeros_like(w), 0.0
-    slope = ACTIVATIONS[network.activation].slope
+    """Return the partition's gradient and loss, by backpropagation."""
+    layers = network.layers(w)
+    activation = ACTIVATIONS[network.activation]
+    gradient = np.zeros_like(w)
+    gradient_layers = network.layers(gradient)
+    total = 0.0
     for batch in partition.batches:
         inputs, scores = _forward(network, batch.inputs(w.dtype), layers)
-        loss, (errors,) = _output(network.output, batch, [scores])
-        total, errors = total + loss[0], errors.astype(w.dtype)
-        for level, (weights, biases) in reversed([*enumerate(network.layers(gradient))]):
-            weights += inputs[level].T @ errors
-            biases += errors.sum(axis=0)
-            if level:
-                errors = errors @ layers[level][0].T
-                errors *= slope(inputs[level])
+        (loss,), (errors,) = _output(network.output, batch, [scores])
+        total += loss
+        errors = errors.astype(w.dtype)  # the loss's derivatives in the layer's scores
+        for level in reversed(range(len(layers))):
+            weight_gradient, bias_gradient = gradient_layers[level]
+            weight_gradient += inputs[level].T @ errors
+            bias_gradient += errors.sum(axis=0)
+            if level > 0:
+                weights, _ = layers[level]
+                errors = errors @ weights.T
+                errors *= activation.slope(inputs[level])
     return Sum(gradient, np.array([total]))
 
 
 def hessian_times(partition: BatchPartition, network: Architecture, w: Array, v: Array) -> Sum:
-    """The gradient's rate of change along v: backpropagation on series of degree 1."""
-    layers, ways, product = network.layers(w.astype(v.dtype)), network.layers(v), np.zeros_like(v)
+    """Return the gradient's rate of change along v, by backpropagation on series of degree 1.
+
+    A name that begins with `d_` is the rate of change along v of what the rest of it names.
+    """
+    layers = network.layers(w.astype(v.dtype))
+    d_layers = network.layers(v)
     activation = ACTIVATIONS[network.activation]
+    product = np.zeros_like(v)
+    product_layers = network.layers(product)
     for batch in partition.batches:
-        inputs, scores = _forward_series(network, batch.inputs(v.dtype), layers, ways, 1)
-        errors, changes = (e.astype(v.dtype) for e in _output(network.output, batch, scores)[1])
-        for level, (weights, biases) in reversed([*enumerate(network.layers(product))]):
-            weights += inputs[level][0].T @ changes
-            biases += changes.sum(axis=0)
-            if level:
-                (y, moved), back = inputs[level], errors @ layers[level][0].T
-                weights += moved.T @ errors
-                changes = changes @ layers[level][0].T + errors @ ways[level][0].T
-                changes = changes * activation.slope(y) + back * (activation.linear - 2 * y) * moved
-                errors = back * activation.slope(y)
+        inputs, scores = _forward_series(network, batch.inputs(v.dtype), layers, d_layers, degree=1)
+        _, (errors, d_errors) = _output(network.output, batch, scores)
+        errors, d_errors = errors.astype(v.dtype), d_errors.astype(v.dtype)
+        for level in reversed(range(len(layers))):
+            weight_product, bias_product = product_layers[level]
+            weight_product += inputs[level][0].T @ d_errors
+            bias_product += d_errors.sum(axis=0)
+            if level > 0:  # The first layer's inputs do not change, and pass no errors back.
+                y, d_y = inputs[level]
+                weight_product += d_y.T @ errors
+                weights, d_weights = layers[level][0], d_layers[level][0]
+                back = errors @ weights.T
+                d_back = d_errors @ weights.T + errors @ d_weights.T
+                slope = activation.slope(y)
+                errors = back * slope
+                d_errors = d_back * slope + back * (activation.linear - 2 * y) * d_y
     return Sum(product)
 
 
 def taylor(
-    partition: BatchPartition, network: Architecture, w: Array, way: Array, degree: int
+    partition: BatchPartition, network: Architecture, w: Array, direction: Array, degree: int
 ) -> Sum:
-    layers, ways, terms = network.layers(w), network.layers(way), np.zeros(degree + 1)
+    """Return the Taylor coefficients in t of the partition's loss at w + t * direction."""
+    layers, d_layers = network.layers(w), network.layers(direction)
+    terms = np.zeros(degree + 1)
     for batch in partition.batches:
-        _, scores = _forward_series(network, batch.inputs(w.dtype), layers, ways, degree)
-        terms += _output(network.output, batch, scores)[0]
+        _, scores = _forward_series(network, batch.inputs(w.dtype), layers, d_layers, degree)
+        loss, _ = _output(network.output, batch, scores)
+        terms += loss
     return Sum(scalars=terms)
 
 
 def _forward(network: Architecture, x: Any, layers: Layers) -> tuple[list[Any], Array]:
-    """Each layer's input, and the scores."""
-    inputs, function = [x], ACTIVATIONS[network.activation].function
+    """Return each layer's input, and the last layer's scores."""
+    activation = ACTIVATIONS[network.activation]
+    inputs = [x]
     for weights, biases in layers[:-1]:
         z = inputs[-1] @ weights
         z += biases
-        inputs.append(function(z))
-    return inputs, inputs[-1] @ layers[-1][0] + layers[-1][1]
+        inputs.append(activation.function(z))
+    weights, biases = layers[-1]
+    return inputs, inputs[-1] @ weights + biases
 
 
 def _forward_series(
-    network: Architecture, x: Any, layers: Layers, ways: Layers, degree: int
+    network: Architecture, x: Any, layers: Layers, d_layers: Layers, degree: int
 ) -> tuple[list[Series], Series]:
-    """The same as series in t, at the weights `layers` + t * `ways`."""
-    inputs, activation = [[x]], ACTIVATIONS[network.activation]
-    for level, ((weights, biases), (way, bias_way)) in enumerate(zip(layers, ways, strict=True)):
+    """Return each layer's input and the scores as series in t, at `layers` + t * `d_layers`."""
+    activation = ACTIVATIONS[network.activation]
+    inputs = [[x]]
+    for level, (weights, biases) in enumerate(layers):
+        d_weights, d_biases = d_layers[level]
         y = inputs[-1]
-        z = [y[0] @ weights + biases, y[0] @ way + bias_way, *(term @ way for term in y[1:degree])]
+        # z = y(t) @ (weights + t * d_weights) + biases + t * d_biases
+        z = [y[0] @ weights + biases, y[0] @ d_weights + d_biases]
+        z += [term @ d_weights for term in y[1:degree]]
         for k in range(1, len(y)):
             z[k] += y[k] @ weights
         if level < len(layers) - 1:
@@ -105,24 +142,49 @@ def _forward_series(
 
 
 def _output(kind: str, batch: Batch, scores: Series) -> tuple[list[float], Series]:
-    """Series of the summed loss and, up to degree 1, of its derivatives in the scores."""
-    z, targets, costs = [term.astype(np.float64) for term in scores], batch.targets, batch.costs
-    degrees, first = range(len(z)), range(min(2, len(z)))
-    if kind == "squared":
-        z[0] -= targets
-        loss = [np.sum(costs * series.product_term(z, z, k)) for k in degrees]
-        return loss, [2 * costs * z[k] for k in first]
-    if is_binary := targets.shape[1] == 1:
-        # One score is the second of two, of which the first is 0.
+    """Return the series of the batch's loss and, up to degree 1, of its derivatives in the scores.
+
+    The losses are computed in float64, whatever the precision of the layers.
+    """
+    z = [term.astype(np.float64) for term in scores]
+    return _OUTPUTS[kind](z, batch.targets, batch.costs)
+
+
+def _squared(z: Series, targets: Array, costs: Array) -> tuple[list[float], Series]:
+    """Expand |z - targets|^2."""
+    residuals = [z[0] - targets, *z[1:]]
+    loss = [np.sum(costs * series.product_term(residuals, residuals, k)) for k in range(len(z))]
+    return loss, [2 * costs * term for term in residuals[:2]]
+
+
+def _cross_entropy(z: Series, targets: Array, costs: Array) -> tuple[list[float], Series]:
+    """Expand -targets . log(softmax(z))."""
+    is_binary = targets.shape[1] == 1
+    if is_binary:  # The one score is the second of two, of which the first is 0.
         z = [np.hstack([0 * term, term]) for term in z]
         targets = np.hstack([targets < 0, targets > 0])
     logs = series.log_softmax(z)
-    shares = series.exp(logs)
-    misses = [shares[0] - targets, *shares[1:]]
-    if kind == "cross-entropy":
-        loss = [-np.sum(costs * targets * term) for term in logs]
-        return loss, [(costs * misses[k])[:, is_binary:] for k in first]
-    pulls = [series.product_term(shares, misses, k) for k in first]
-    sums = [pull.sum(axis=1, keepdims=True) for pull in pulls]
-    errors = [2 * costs * (pulls[k] - series.product_term(shares, sums, k)) for k in first]
-    return [np.sum(costs * series.product_term(misses, misses, k)) for k in degrees], errors
+    probabilities = series.exp(logs[:2])
+    residuals = [probabilities[0] - targets, *probabilities[1:]]
+    loss = [-np.sum(costs * targets * term) for term in logs]
+    errors = [costs * term for term in residuals]
+    return loss, [term[:, 1:] for term in errors] if is_binary else errors
+
+
+def _softmax_squared(z: Series, targets: Array, costs: Array) -> tuple[list[float], Series]:
+    """Expand |p - targets|^2, where p = softmax(z)."""
+    p = series.exp(series.log_softmax(z))
+    residuals = [p[0] - targets, *p[1:]]
+    loss = [np.sum(costs * series.product_term(residuals, residuals, k)) for k in range(len(z))]
+    # With r the residuals, the derivative in z is 2 * (p * r - p * sum(p * r)).
+    pr = [series.product_term(p, residuals, k) for k in range(min(2, len(z)))]
+    sums = [term.sum(axis=1, keepdims=True) for term in pr]
+    errors = [2 * costs * (term - series.product_term(p, sums, k)) for k, term in enumerate(pr)]
+    return loss, errors
+
+
+_OUTPUTS = {
+    "squared": _squared,
+    "cross-entropy": _cross_entropy,
+    "softmax-squared": _softmax_squared,
+}
