@@ -1,4 +1,4 @@
-"""Fast, provably right training of large models across MPI ranks.
+"""hpcopt trains large models across MPI ranks, fast and provably right.
 
 The names in `__all__` are public. Everything else may change between releases.
 """
@@ -35,9 +35,12 @@ __all__ = [
 
 # Imported on first use, so that a command can set up BLAS before NumPy loads it.
 _HOMES = {
-    **dict.fromkeys(["LinearSVC", "LogisticRegression", "Ridge"], "hpcopt.estimators.linear"),
+    "LinearSVC": "hpcopt.estimators.linear",
+    "LogisticRegression": "hpcopt.estimators.linear",
+    "Ridge": "hpcopt.estimators.linear",
     "LogisticRegressionCV": "hpcopt.estimators.cross_validation",
-    **dict.fromkeys(["MLPClassifier", "MLPRegressor"], "hpcopt.estimators.network"),
+    "MLPClassifier": "hpcopt.estimators.network",
+    "MLPRegressor": "hpcopt.estimators.network",
     "MatrixFactorization": "hpcopt.estimators.factors",
     "fit_dataframe": "hpcopt.estimators.spark",
     "load_model": "hpcopt.model_files",

@@ -1,4 +1,4 @@
-"""python -m hpcopt, the same as the hpcopt command"""
+"""`python -m hpcopt` is the same as the `hpcopt` command."""
 
 from hpcopt.cli.dispatch import main
 

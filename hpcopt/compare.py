@@ -1,4 +1,4 @@
-"""python -m hpcopt.compare"""
+"""`python -m hpcopt.compare` runs the command `hpcopt compare`."""
 
 from hpcopt.cli.run import main
 

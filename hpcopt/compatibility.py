@@ -28,7 +28,7 @@ _MOVED = {
 
 
 class _OldModules:
-    """This is a finder and loader, in the import system's sense, of old modules and packages."""
+    """This finder and loader gives the import system a stand-in for each old module."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         is_package = any(old.startswith(f"{name}.") for old in _MOVED)

@@ -1,4 +1,4 @@
-"""python -m hpcopt.convert"""
+"""`python -m hpcopt.convert` runs the command `hpcopt convert`."""
 
 from hpcopt.cli.run import main
 

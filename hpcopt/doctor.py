@@ -1,4 +1,4 @@
-"""python -m hpcopt.doctor"""
+"""`python -m hpcopt.doctor` runs the command `hpcopt doctor`."""
 
 from hpcopt.cli.run import main
 

@@ -1,12 +1,14 @@
-"""Failures that end in one plain message and no traceback."""
+"""These failures end a command with one plain message and no traceback."""
 
 
 class Failure(Exception):
+    """A failure is an error meant for the user. The command exits with its `exit_code`."""
+
     exit_code = 1
 
 
 class InputError(Failure, ValueError):
-    """Bad usage or input. The message gives the place, the cause and, if there is one, the cure."""
+    """The usage or the input is bad. The message gives the place, the cause and any cure."""
 
     exit_code = 2
 

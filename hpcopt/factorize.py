@@ -1,4 +1,4 @@
-"""python -m hpcopt.factorize"""
+"""`python -m hpcopt.factorize` runs the command `hpcopt factorize`."""
 
 from hpcopt.cli.run import main
 

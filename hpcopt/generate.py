@@ -1,4 +1,4 @@
-"""python -m hpcopt.generate"""
+"""`python -m hpcopt.generate` runs the command `hpcopt generate`."""
 
 from hpcopt.cli.run import main
 

@@ -1,4 +1,4 @@
-"""python -m hpcopt.inspect"""
+"""`python -m hpcopt.inspect` runs the command `hpcopt inspect`."""
 
 from hpcopt.cli.run import main
 

@@ -1,4 +1,4 @@
-"""python -m hpcopt.predict"""
+"""`python -m hpcopt.predict` runs the command `hpcopt predict`."""
 
 from hpcopt.cli.run import main
 

@@ -1,4 +1,4 @@
-"""python -m hpcopt.recommend"""
+"""`python -m hpcopt.recommend` runs the command `hpcopt recommend`."""
 
 from hpcopt.cli.run import main
 

@@ -1,4 +1,4 @@
-"""python -m hpcopt.submit"""
+"""`python -m hpcopt.submit` runs the command `hpcopt submit`."""
 
 from hpcopt.cli.run import main
 

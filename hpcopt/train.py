@@ -1,4 +1,4 @@
-"""python -m hpcopt.train"""
+"""`python -m hpcopt.train` runs the command `hpcopt train`."""
 
 from hpcopt.cli.run import main
 

@@ -1,3 +1,3 @@
-"""The version of hpcopt."""
+"""This module holds the version of hpcopt."""
 
 __version__ = "0.1.0"

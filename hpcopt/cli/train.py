@@ -49,6 +49,7 @@ _MOST_PRINTED = 50  # weights with their standard errors
 
 
 def run(options: argparse.Namespace, workers: Workers) -> int:
+    """Check the options and the files, start the back end, train, and return the exit code."""
     problem, solver_options, rules = interpret(options)
     family = LinearModel if isinstance(problem, LinearProblem) else NetworkModel
     job = prepare_job(options, workers.comm, family, problem.as_settings() | asdict(solver_options))
@@ -65,9 +66,11 @@ def _train(
     rules: StopRules,
 ) -> int:
     """Read the data, search for C if asked, fit, save and report."""
-    comm, start = backend.workers.comm, clock()
+    comm = backend.workers.comm
+    start = clock()
     data, test = _load(options, backend, problem.label_rule, job.init)
-    load_seconds, shape = clock() - start, data.shape
+    load_seconds = clock() - start
+    shape = data.shape
     classes = classes_of(data) if problem.classifies else None
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
     if not is_hdf5_name(job.model_path):
@@ -87,16 +90,23 @@ def _train(
         facts["cross_validation"] = best.report
         if not options.search:
             return _end_validation(options, facts, backend.workers)
-        problem, job = best.problem, job._replace(init=best.model)
+        problem = best.problem
+        job = job._replace(init=best.model)
 
-    early_stopping, gap = _early_stopping(options, problem, score), _gap_sought(problem, rules)
-    with solve_context(job, options, comm, early_stopping, gap) as context:
+    early_stopping = _early_stopping(options, problem, score)
+    with solve_context(job, options, comm, early_stopping, _gap_sought(problem, rules)) as context:
         fit: Fit
         if isinstance(problem, NetworkProblem):
             fit = fit_network(data, problem, solver_options, rules, context)
         else:
-            errors = options.standard_errors
-            fit = fit_linear(data, problem, solver_options, rules, context, standard_errors=errors)
+            fit = fit_linear(
+                data,
+                problem,
+                solver_options,
+                rules,
+                context,
+                standard_errors=options.standard_errors,
+            )
         saved_at = save_model(fit, job.model_path, comm)
 
     lines = {}
@@ -142,15 +152,21 @@ def _gap_sought(problem: SupervisedProblem, rules: StopRules) -> float | None:
 def _early_stopping(
     options: argparse.Namespace, problem: SupervisedProblem, score: Scorer | None
 ) -> EarlyStopping | None:
+    """Return what scores each iteration on held-out rows, for --early-stopping or --trace-test."""
     if not score or not (options.early_stopping or options.trace_test):
         return None
-    usual = "accuracy" if problem.classifies else "rmse"
-    name = options.metric or ("log_loss" if problem.loss == "logistic" else usual)
+    if options.metric:
+        name = options.metric
+    elif problem.loss == "logistic":
+        name = "log_loss"
+    else:
+        name = "accuracy" if problem.classifies else "rmse"
     error = partial(error_of, name=name, source=options.test or options.data)
     return EarlyStopping(score, error, options.early_stopping)
 
 
 def _end_validation(options: argparse.Namespace, facts: dict[str, Any], workers: Workers) -> int:
+    """Write the summary of a run that only cross-validates, and return its exit code."""
     if options.model:
         log.warning("-v alone fits no model. With --search, the best one is written.")
     with workers.comm.together():

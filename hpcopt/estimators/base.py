@@ -1,4 +1,4 @@
-"""What the estimators share: checking input, agreeing across ranks, and the options of a solve."""
+"""All estimators check their input, agree across ranks and set up a solve in the same way."""
 
 from __future__ import annotations
 
@@ -27,12 +27,14 @@ from hpcopt.parallel.communicator import borrow
 from hpcopt.parallel.threads import Workers, start_workers
 
 Array = np.ndarray
-# The namesakes' solvers. A program that names one gets our best for the same problem.
-_THEIRS = {"liblinear", "newton-cg", "newton-cholesky", "sag", "saga", "adam"}
-_THEIRS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
+# A program that names one of scikit-learn's solvers gets hpcopt's best for the same problem.
+_SKLEARN_SOLVERS = {"liblinear", "newton-cg", "newton-cholesky", "sag", "saga", "adam"}
+_SKLEARN_SOLVERS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
 
 
 class Estimator(BaseEstimator):
+    """An estimator has scikit-learn's interface, and may fit on all the ranks of `comm`."""
+
     _solvers: Mapping[str, Solver] = SOLVERS
 
     def _keep(self, parameters: dict[str, Any]) -> None:
@@ -41,12 +43,13 @@ class Estimator(BaseEstimator):
             setattr(self, name, parameters[name])
 
     def __sklearn_clone__(self) -> Any:
-        """A communicator is shared, since it cannot be copied."""
+        """Clone the parameters but share the communicator, which cannot be copied."""
         given = self.get_params(deep=False)
         copies = {k: v if k == "comm" else clone(v, safe=False) for k, v in given.items()}
         return type(self)(**copies)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the communicator out of a pickle."""
         return {**super().__getstate__(), "comm": None}
 
     def __sklearn_tags__(self) -> Any:
@@ -56,6 +59,7 @@ class Estimator(BaseEstimator):
 
     @contextmanager
     def _workers(self) -> Iterator[Workers]:
+        """Provide the ranks and threads of one fit."""
         threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
         with borrow(self.comm) as comm, start_workers(comm, threads) as workers:
             yield workers
@@ -63,7 +67,10 @@ class Estimator(BaseEstimator):
     def _checked(
         self, workers: Workers, X: Any, y: Any, weights: Any, **rules: Any
     ) -> tuple[Any, ...]:
-        """With several ranks, one may have no rows, and an error on any is raised on all."""
+        """Return X, y and the weights, validated by scikit-learn under its keywords `rules`.
+
+        With several ranks, one may have no rows, and an error on any is raised on all.
+        """
         is_alone = workers.comm.size == 1
         with workers.comm.together():
             try:
@@ -79,28 +86,31 @@ class Estimator(BaseEstimator):
                 if is_alone:
                     raise
                 raise InputError(f"on rank {workers.comm.rank}: {error}") from None
-        if len(shapes := set(workers.comm.gather((X.shape[1], y.shape[1:])))) > 1:
+        shapes = set(workers.comm.gather((X.shape[1], y.shape[1:])))
+        if len(shapes) > 1:
             raise InputError(f"the ranks differ in their features or targets: {sorted(shapes)}.")
         return canonical(X), y, weights
 
     def _encoded(self, workers: Workers, y: Array) -> Array:
-        """Sets `classes_`, and gives each row's place in it."""
+        """Set `classes_` from all ranks' labels, and return each row's place in it."""
         seen = [labels for labels in workers.comm.gather(np.unique(y)) if labels.size]
         self.classes_ = np.unique(np.concatenate(seen or [y]))
         return np.searchsorted(self.classes_, y).astype(np.float64)
 
     def _labels(self) -> list[Any] | None:
-        """The classes as a model file holds them."""
+        """Return the classes as a model file holds them, or None for a regressor."""
         if (classes := getattr(self, "classes_", None)) is None:
             return None
         return classes.astype(float if classes.dtype.kind in "iuf" else str).tolist()
 
     def _rows(self, X: Any) -> Any:
+        """Validate the rows that a fitted estimator is to predict."""
         check_is_fitted(self)
         return canonical(validate_data(self, X, accept_sparse="csr", reset=False))
 
     def _solver_options(self) -> SolverOptions:
-        solver = "auto" if self.solver in _THEIRS else self.solver
+        """Return the options that `solver` and `random_state` ask for."""
+        solver = "auto" if self.solver in _SKLEARN_SOLVERS else self.solver
         if solver != "auto" and solver not in self._solvers:
             raise InputError(
                 f"solver must be auto or one of {', '.join(self._solvers)}, not {solver!r}."
@@ -109,12 +119,15 @@ class Estimator(BaseEstimator):
         return SolverOptions(solver, seed=int(seed) if isinstance(seed, numbers.Integral) else 0)
 
     def _rules(self) -> StopRules:
+        """Return the stop rules. Only estimators with a proof have a `gap`."""
         for name in "gap", "tol", "max_iter":
             if getattr(self, name, None) is not None:
                 require_number(name, getattr(self, name))
-        return StopRules(getattr(self, "gap", None), self.tol, self.max_iter)
+        return StopRules(gap=getattr(self, "gap", None), tol=self.tol, max_iter=self.max_iter)
 
     def _context(self, workers: Workers, init: Any) -> SolveContext:
+        """Return the context of a solve from `init`, which prints its progress if `verbose`."""
+
         def show(progress: Progress, _: object) -> None:
             print(f"iteration {progress.iteration}: objective {progress.objective:.10g}")
 
@@ -123,24 +136,28 @@ class Estimator(BaseEstimator):
 
 
 def warn_if_short(reason: StopReason) -> None:
+    """Give scikit-learn's warning if a solve stopped before it converged."""
     if not (reason.converged or reason is StopReason.HELD_OUT):
         message = f"hpcopt stopped short of the optimum, for the reason {reason.value!r}."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def require_number(name: str, value: Any, above_zero: bool = False, most: float = np.inf) -> float:
+    """Return a parameter as a float, or refuse it unless it lies between 0 and `most`."""
     if (
         not isinstance(value, numbers.Real)
         or not 0 <= float(value) <= most
         or (above_zero and not value)
     ):
-        wanted = f"{'above 0' if above_zero else 'from 0'}{f' to {most:g}' * (most < np.inf)}"
+        wanted = "above 0" if above_zero else "from 0"
+        if most < np.inf:
+            wanted += f" to {most:g}"
         raise InputError(f"{name} must be a number {wanted}, not {value!r}.")
     return float(value)
 
 
 def canonical(X: Any) -> Any:
-    """SciPy adds up entries that are given twice."""
+    """Return X with any entry that is given twice added up, as SciPy reads it."""
     if getattr(X, "has_canonical_format", True):
         return X
     X = X.copy()
@@ -149,6 +166,7 @@ def canonical(X: Any) -> Any:
 
 
 def _checked_weights(weights: Any, rows: int) -> Array | None:
+    """Return `sample_weight` as one number for each row, or None if there is none."""
     if weights is None:
         return None
     if isinstance(weights, numbers.Real):

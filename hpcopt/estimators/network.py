@@ -1,4 +1,4 @@
-"""Multilayer perceptrons. Each minimises the same function as its namesake in scikit-learn."""
+"""These multilayer perceptrons minimise the same functions as their namesakes in scikit-learn."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ _ACTIVATIONS = {"tanh": "tanh", "logistic": "sigmoid", "sigmoid": "sigmoid"}
 
 
 class Perceptron(Estimator):
+    """A multilayer perceptron has the same parameters and solve, whether or not it classifies."""
+
     def __init__(
         self,
         hidden_layer_sizes: Any = (100,),
@@ -49,8 +51,11 @@ class Perceptron(Estimator):
         replace(self._model, labels=self._labels()).save(path)
 
     def _solve(self, workers: Workers, X: Any, y: Array, weights: Array | None, loss: str) -> None:
+        """Fit the network to checked arrays, and set the fitted attributes."""
         sizes = np.ravel(self.hidden_layer_sizes).tolist()
-        hidden = tuple(int(require_number("a layer's size", size, True)) for size in sizes)
+        hidden = tuple(
+            int(require_number("a layer's size", size, above_zero=True)) for size in sizes
+        )
         if (
             not hidden
             or self.activation not in _ACTIVATIONS
@@ -64,24 +69,25 @@ class Perceptron(Estimator):
         options = replace(self._solver_options(), line_search=self.line_search)
         problem = NetworkProblem(
             loss,
-            lambda_=0.0,
+            lambda_=0.0,  # It is set below, once the total weight is known.
             standardize=bool(self.standardize),
             hidden=hidden,
             activation=_ACTIVATIONS[self.activation],
         )
         check_network(problem, options)
         label_map = LabelMap.of(problem, data)
-        mean = float(np.ravel(label_map.cost)[0])
-        problem = replace(problem, lambda_=require_number("alpha", self.alpha) * mean)
+        row_cost = float(np.ravel(label_map.cost)[0])  # 1 / the total weight
+        problem = replace(problem, lambda_=require_number("alpha", self.alpha) * row_cost)
         if loss == "squared":
             # Its namesake halves the errors, and takes their mean over the targets.
-            label_map = replace(label_map, cost=mean / (2 * label_map.outputs))
+            label_map = replace(label_map, cost=row_cost / (2 * label_map.outputs))
         init = getattr(self, "_model", None) if self.warm_start else None
         context = self._context(workers, init)
         fit = fit_network(data, problem, options, self._rules(), context, label_map=label_map)
         self._model: NetworkModel = fit.model
         self.coefs_, self.intercepts_ = fit.model.coefs_, fit.model.intercepts_
-        self.loss_, self.n_iter_ = fit.progress.objective, fit.progress.iteration
+        self.loss_ = fit.progress.objective
+        self.n_iter_ = fit.progress.iteration
         warn_if_short(fit.reason)
 
     def _scores(self, X: Any) -> Array:
@@ -90,7 +96,7 @@ class Perceptron(Estimator):
 
 
 class MLPClassifier(ClassifierMixin, Perceptron):
-    """A neural network with a softmax output and the cross-entropy.
+    """Classify with a neural network that has a softmax output and minimises the cross-entropy.
 
     >>> X, y = [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1, 1, 0]
     >>> MLPClassifier((8,)).fit(X, y).predict(X).tolist()
@@ -98,7 +104,7 @@ class MLPClassifier(ClassifierMixin, Perceptron):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MLPClassifier:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the network. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             X, y, weights = self._checked(workers, X, y, sample_weight)
             self._solve(workers, X, self._encoded(workers, y), weights, "logistic")
@@ -109,7 +115,7 @@ class MLPClassifier(ClassifierMixin, Perceptron):
         return self.classes_[self._model.choices(scores)]
 
     def predict_proba(self, X: Any) -> Array:
-        """One column for each of `classes_`."""
+        """Return a column of probabilities for each of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Array:
@@ -118,7 +124,7 @@ class MLPClassifier(ClassifierMixin, Perceptron):
 
 
 class MLPRegressor(MultiOutputMixin, RegressorMixin, Perceptron):
-    """A neural network with a linear output and the squared error, for one target or several.
+    """Predict one target or several with a neural network that minimises the squared error.
 
     >>> X = np.linspace(-1, 1, 50)[:, None]
     >>> MLPRegressor((8,)).fit(X, X[:, 0] ** 2).predict([[0.5]]).round(2).tolist()
@@ -126,7 +132,7 @@ class MLPRegressor(MultiOutputMixin, RegressorMixin, Perceptron):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MLPRegressor:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the network. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             X, y, weights = self._checked(
                 workers, X, y, sample_weight, y_numeric=True, multi_output=True

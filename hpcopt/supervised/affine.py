@@ -13,11 +13,12 @@ Array = np.ndarray
 
 
 class AffineMap:
-    """This is x @ weights + intercepts, for rows that carry their own feature ids."""
+    """An affine map computes x @ weights + intercepts, for rows that carry their feature ids."""
 
     def __init__(self, ids: Array, weights: Array, intercepts: Array) -> None:
         """`weights` has a row for each of `ids`, and a column for each output."""
-        self._index, self._intercepts = ColumnIndex(ids), intercepts
+        self._index = ColumnIndex(ids)
+        self._intercepts = intercepts
         # An unknown feature finds the last row, which is zero.
         self._weights = np.ascontiguousarray(np.pad(weights, [(0, 1), (0, 0)]))
 

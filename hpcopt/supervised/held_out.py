@@ -1,4 +1,4 @@
-"""This module scores models on held-out rows, wherever the back end holds them."""
+"""A scorer measures models on held-out rows, wherever the back end holds them."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ def scorer(test: Dataset, classes: list[Label] | None) -> Scorer:
 
 
 def _known_truths(source: str, classes: list[Label] | None, block: Rows, first_row: int) -> Array:
+    """Return a block's right answers, or refuse a label that the training data did not have."""
     truth = truth_of(classes, block.labels)
     if np.isnan(truth).any():
         row = int(np.isnan(truth).argmax())

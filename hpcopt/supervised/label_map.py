@@ -1,4 +1,4 @@
-"""Turning rows' labels and weights into the targets and costs of the loss."""
+"""A label map turns the rows' labels and weights into the targets and costs of the loss."""
 
 from __future__ import annotations
 
@@ -20,30 +20,44 @@ Array = np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class LabelMap:
-    """A row has some outputs in each fold. There are folds if the rows' weights have columns."""
+    """A label map gives each row a target and a cost for each output of each fold.
 
-    classes: list[Label] | None
+    Cross-validation solves its folds side by side: there are several if the rows' weights have a
+    column for each.
+    """
+
+    classes: list[Label] | None  # None for regression
     cost: float | Array  # for each fold and output, or for all
-    outputs: int = 1
+    outputs: int = 1  # in each fold
     folds: int = 1
     is_softmax: bool = False
     class_weights: Array | None = None  # for each class and fold
 
     @staticmethod
     def of(problem: SupervisedProblem, data: Dataset) -> LabelMap:
-        classes, class_weights = None, None
-        outputs, folds = map(max, zip(*data.gather(_widths), strict=True))
+        """Find the classes and their weights in the data, and refuse data that cannot be fitted."""
+        widths = data.gather(_widths)
+        outputs = max(labels for labels, _ in widths)
+        folds = max(weights for _, weights in widths)
+        classes = None
         if problem.classifies:
             classes = classes_of(data)
             outputs = problem.outputs_for(len(classes))
         totals = class_totals(data, classes, folds)
+        class_weights = None
         if classes and (problem.balanced or problem.class_weights):
             class_weights = _class_weights(problem, classes, totals, data.name)
             totals = totals * class_weights
-        _require_weight(totals, data.name, folds > 1)
+        _require_weight(totals, data.name, has_folds=folds > 1)
         cost = problem.c if problem.lambda_ is None else 1 / totals.sum(axis=0)[:, None]
-        is_softmax = outputs > 1 and problem.joins_classes
-        return LabelMap(classes, cost, outputs, folds, is_softmax, class_weights)
+        return LabelMap(
+            classes=classes,
+            cost=cost,
+            outputs=outputs,
+            folds=folds,
+            is_softmax=outputs > 1 and problem.joins_classes,
+            class_weights=class_weights,
+        )
 
     def identity(self, shape: Shape) -> dict[str, Any]:
         """Return the facts about the data that a resumed run must match."""
@@ -55,27 +69,33 @@ class LabelMap:
         return self.folds * self.outputs
 
     def __call__(self, block: Rows) -> tuple[Array, Array]:
+        """Return the block's targets and costs, each with `n_outputs` columns.
+
+        A class's target is 1 or 0 under a softmax, and otherwise 1 or -1.
+        """
         rows = len(block)
         costs: Array = block.all_weights().reshape(rows, self.folds, 1) * self.cost
         if self.classes is None:
             targets: Array = block.labels.reshape(rows, 1, self.outputs)
         else:
             numbers = class_numbers(block.labels, self.classes)
-            own = numbers[:, None, None] == np.arange(len(self.classes))[-self.outputs :]
-            targets = 1.0 * own if self.is_softmax else 2.0 * own - 1
+            # Each output scores one class. A single output scores the last of two.
+            scored = np.arange(len(self.classes))[-self.outputs :]
+            is_own = numbers[:, None, None] == scored
+            targets = 1.0 * is_own if self.is_softmax else 2.0 * is_own - 1
             if self.class_weights is not None:
                 weights = self.class_weights[numbers][:, :, None]
                 # Against the rest, only the class itself is weighted, as in LIBLINEAR.
                 is_ovr = self.outputs > 1 and not self.is_softmax
-                costs = costs * (np.where(own, weights, 1.0) if is_ovr else weights)
+                costs = costs * (np.where(is_own, weights, 1.0) if is_ovr else weights)
         shape = rows, self.folds, self.outputs
-        targets, costs = (
-            np.broadcast_to(a, shape).reshape(rows, self.n_outputs) for a in (targets, costs)
-        )
+        targets = np.broadcast_to(targets, shape).reshape(rows, self.n_outputs)
+        costs = np.broadcast_to(costs, shape).reshape(rows, self.n_outputs)
         return targets, costs
 
 
 def classes_of(data: Dataset) -> list[Label]:
+    """Return the data's classes, or refuse labels that a classifier cannot learn."""
     classes = find_classes(data.gather(labels_seen), data.name)
     if len(classes) == 1:
         raise InputError(
@@ -90,22 +110,24 @@ def classes_of(data: Dataset) -> list[Label]:
 
 
 def class_totals(data: Dataset, classes: list[Label] | None, folds: int) -> Array:
-    """The rows' weight in each class and fold."""
+    """Return the rows' total weight in each class and fold. Regression has one class."""
     return data.sum(partial(_class_totals, classes, folds))
 
 
 def _widths(blocks: list[Rows]) -> tuple[int, int]:
-    """How many labels and how many weights a row has."""
-    labels = [block.labels for block in blocks]
-    weights = [block.weights for block in blocks if block.weights is not None]
-    outputs, folds = (
-        max([1, *(a.shape[1] for a in some if a.ndim > 1)]) for some in (labels, weights)
-    )
-    return outputs, folds
+    """Return how many labels and how many weights a row has."""
+    labels = weights = 1
+    for block in blocks:
+        if block.labels.ndim > 1:
+            labels = max(labels, block.labels.shape[1])
+        if block.weights is not None and block.weights.ndim > 1:
+            weights = max(weights, block.weights.shape[1])
+    return labels, weights
 
 
 def _class_totals(classes: list[Label] | None, folds: int, blocks: list[Rows]) -> Array:
-    totals = np.zeros((len(classes or [0]), folds))
+    """Return one share's part of `class_totals`."""
+    totals = np.zeros((len(classes) if classes else 1, folds))
     for block in blocks:
         numbers = class_numbers(block.labels, classes) if classes else np.zeros(len(block), int)
         for fold, weights in enumerate(block.all_weights().reshape(len(block), folds).T):
@@ -116,6 +138,7 @@ def _class_totals(classes: list[Label] | None, folds: int, blocks: list[Rows]) -
 def _class_weights(
     problem: SupervisedProblem, classes: list[Label], totals: Array, source: str
 ) -> Array:
+    """Return each class's weight in each fold: balanced if asked, then times the user's factors."""
     weights = np.ones_like(totals)
     if problem.balanced:
         np.divide(totals.mean(axis=0), totals, out=weights, where=totals > 0)
@@ -130,8 +153,10 @@ def _class_weights(
 
 
 def _require_weight(totals: Array, source: str, has_folds: bool) -> None:
-    where = " outside one of the folds" * has_folds
-    if (weighted := np.count_nonzero(totals, axis=0).min()) == 0:
+    """Refuse weights that leave any fold without rows, or a classifier with only one class."""
+    where = " outside one of the folds" if has_folds else ""
+    weighted_classes = np.count_nonzero(totals, axis=0).min()
+    if weighted_classes == 0:
         raise InputError(f"{source}: every row{where} has a weight of zero.")
-    if weighted == 1 < len(totals):
+    if weighted_classes == 1 and len(totals) > 1:
         raise InputError(f"{source}: only one class has any weight{where}. A classifier needs two.")

@@ -1,4 +1,4 @@
-"""Held-out metrics, exact over all ranks."""
+"""Metrics measure a model on held-out rows. They are exact, on any number of ranks."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def truth_of(classes: list[Label] | None, labels: Array) -> Array:
-    """The right answer for each row: a value or a place in `classes`; NaN if it is neither."""
+    """Return each row's right answer: a value, a place in `classes`, or NaN if it is neither."""
     if classes is None:
         return np.full(labels.size, np.nan) if labels.dtype == object else labels
     places = class_numbers(labels, classes)
@@ -28,6 +28,7 @@ def truth_of(classes: list[Label] | None, labels: Array) -> Array:
 
 
 def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
+    """Warn if new data counts its features from 0, and the training data did not."""
     if shape.index_base < index_base:
         log.warning(
             "%s has a feature 0 and the training data had none. Features are matched by their "
@@ -39,11 +40,13 @@ def warn_of_index_base(index_base: int, shape: Shape, source: str) -> None:
 def evaluate(
     model: Predictor, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
 ) -> Metrics:
+    """Return the metrics over all ranks, given the scores and truths of this rank's blocks."""
     score = np.concatenate([model.no_scores(), *scores])
     truth = np.concatenate([np.empty(0), *truths])
     if model.labels is None:
         return _regression_metrics(score, truth, comm)
-    places, logs = truth.astype(np.intp), model.log_probabilities(score)
+    places = truth.astype(np.intp)
+    logs = model.log_probabilities(score)
     rows, correct, log_loss = comm.total(
         truth.size,
         np.count_nonzero(model.choices(score) == places),
@@ -57,7 +60,7 @@ def evaluate(
 
 
 def error_of(metrics: Metrics, name: str, source: str) -> float:
-    """A metric with its sign set so that lower is better."""
+    """Return the named metric, with its sign set so that lower is better."""
     if (value := metrics.get(name)) is None:
         usable = [other for other in METRICS if metrics.get(other) is not None]
         raise InputError(f"{source}: {name} is not defined here. Use {' or '.join(usable)}.")
@@ -65,35 +68,43 @@ def error_of(metrics: Metrics, name: str, source: str) -> float:
 
 
 def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metrics:
-    rows, squares, *sums = comm.total(
+    """Return the RMSE, and the squared correlation that LIBLINEAR reports."""
+    rows, squares, score_sum, truth_sum = comm.total(
         truth.size, np.square(score - truth).sum(), score.sum(), truth.sum()
     )
-    score, truth = score - sums[0] / rows, truth - sums[1] / rows
+    score = score - score_sum / rows
+    truth = truth - truth_sum / rows
     joint, of_score, of_truth = comm.total(score @ truth, score @ score, truth @ truth)
     correlation = joint * joint / (of_score * of_truth) if of_score * of_truth else None
     return {"rows": int(rows), "rmse": (squares / rows) ** 0.5, "squared_correlation": correlation}
 
 
 def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:
-    """Area under the ROC curve, and average precision. Equal scores share one threshold.
+    """Return the area under the ROC curve, and the average precision.
 
-    The rows are sorted across the ranks, best first, so that no rank needs all the scores.
+    Equal scores share one threshold. The rows are sorted across the ranks, best first, so that no
+    rank needs all the scores.
     """
     order = np.argsort(-scores)
     keys = -scores[order]
     cuts = comm.cut_by_range(keys)
     keys = np.concatenate(comm.deal(np.split(keys, cuts)))
     positive = np.concatenate(comm.deal(np.split(positive[order], cuts)))
-    _, level = np.unique(keys, return_inverse=True)
-    hits, misses = np.bincount(level, positive), np.bincount(level, ~positive)
+    _, threshold = np.unique(keys, return_inverse=True)
+    positives = np.bincount(threshold, positive)
+    negatives = np.bincount(threshold, ~positive)
 
-    counts = np.array(comm.gather((hits.sum(), misses.sum())))
-    all_hits, all_misses = counts.sum(axis=0)
-    if all_hits == 0 or all_misses == 0:
+    counts = np.array(comm.gather((positives.sum(), negatives.sum())))
+    all_positives, all_negatives = counts.sum(axis=0)
+    if all_positives == 0 or all_negatives == 0:
         return {"auroc": None, "auprc": None}
-    hits_so_far = counts[: comm.rank, 0].sum() + np.cumsum(hits)
-    misses_so_far = counts[: comm.rank, 1].sum() + np.cumsum(misses)
+    true_positives = counts[: comm.rank, 0].sum() + np.cumsum(positives)
+    false_positives = counts[: comm.rank, 1].sum() + np.cumsum(negatives)
     roc, precision = comm.total(
-        misses @ (hits_so_far - hits / 2), hits @ (hits_so_far / (hits_so_far + misses_so_far))
+        negatives @ (true_positives - positives / 2),
+        positives @ (true_positives / (true_positives + false_positives)),
     )
-    return {"auroc": float(roc / (all_hits * all_misses)), "auprc": float(precision / all_hits)}
+    return {
+        "auroc": float(roc / (all_positives * all_negatives)),
+        "auprc": float(precision / all_positives),
+    }

@@ -1,4 +1,4 @@
-"""What linear models and networks share: from scores to predictions, and most of their files."""
+"""Linear models and networks share their predictions from scores, and most of their files."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ Array = np.ndarray
 
 
 class Predictor(ABC):
-    """`X` is an array or a SciPy sparse matrix whose first column is the data's first feature.
+    """A predictor is a fitted model that scores rows, and predicts from those scores.
 
-    It may be wider or narrower than the training data.
+    `X` is an array or a SciPy sparse matrix whose first column is the data's first feature. It may
+    be wider or narrower than the training data.
     """
 
     loss: str
@@ -38,11 +39,12 @@ class Predictor(ABC):
 
     @property
     @abstractmethod
-    def outputs(self) -> int: ...
+    def outputs(self) -> int:
+        """Return how many scores a row has."""
 
     @abstractmethod
     def scores(self, block: Rows) -> Array:
-        """A column for each output, if there are several. An unknown feature counts as zero."""
+        """Return the scores, in columns if there are several. Unknown features count as zero."""
 
     @property
     def classes_(self) -> Array | None:
@@ -53,29 +55,31 @@ class Predictor(ABC):
         return self.loss == "logistic"
 
     def decision_function(self, X: Any) -> Array:  # noqa: N803
-        """The score of each row; with more than two classes, one for each class."""
+        """Return the score of each row or, with more than two classes, one for each class."""
         blocks = matrix_blocks(X, None, self.index_base)
         return np.concatenate([self.no_scores(), *map(self.scores, blocks)])
 
     def predict(self, X: Any) -> Array:  # noqa: N803
-        """The label, or for regression the value, of each row."""
+        """Return the label, or for regression the value, of each row."""
         scores = self.decision_function(X)
         return scores if self.labels is None else np.array(self.labels)[self.choices(scores)]
 
     def predict_proba(self, X: Any) -> Array:  # noqa: N803
-        """For the logistic loss: one column of probabilities for each of `classes_`."""
+        """Return a column of probabilities for each of `classes_`, if the loss is logistic."""
         if not self.has_probabilities:
             raise InputError(f"a model with the {self.loss} loss gives no probabilities.")
         return np.exp(self.log_probabilities(self.decision_function(X)))
 
     def no_scores(self) -> Array:
+        """Return the scores of no rows, to which those of blocks can be joined."""
         return np.empty(0 if self.outputs == 1 else (0, self.outputs))
 
     def choices(self, scores: Array) -> Array:
-        """The predicted places in `labels`."""
+        """Return the place in `labels` of each row's predicted class."""
         return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
 
     def log_probabilities(self, scores: Array) -> Array:
+        """Return each class's log-probability. Those of one against the rest are normalised."""
         if scores.ndim == 1:
             return -np.logaddexp(0, np.column_stack([scores, -scores]))
         logs = scores if self.is_softmax else -np.logaddexp(0, -scores)
@@ -84,9 +88,11 @@ class Predictor(ABC):
 
 
 def write_predictor(file: h5py.File, model: Predictor) -> None:
+    """Write the fields that the files of linear models and networks share."""
     file.attrs["written_by"] = f"hpcopt {__version__}"
     file.attrs["loss"] = hdf5.checked_text(model.loss)
-    file.attrs["index_base"], file.attrs["features"] = model.index_base, model.features
+    file.attrs["index_base"] = model.index_base
+    file.attrs["features"] = model.features
     file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
     hdf5.put(file, "ids", model.ids)
     if model.encoding:
@@ -116,8 +122,14 @@ def read_predictor(file: h5py.File, outputs: int, classifies: Mapping[str, bool]
     labels: list[Label] | None = None
     if classifies[loss]:
         stored = hdf5.dataset(file, "labels", "fiuSO", [max(2, outputs)])
-        words = stored.dtype.kind in "SO"
-        labels = [hdf5.text(label) if words else float(label) for label in stored[:]]
-    known = {"loss": loss, "ids": ids.astype(np.uint32), "labels": labels, "index_base": base}
-    settings = dict(json.loads(file.attrs["settings"]))
-    return known | {"features": features, "settings": settings, "encoding": Encoding.load(file)}
+        is_text = stored.dtype.kind in "SO"
+        labels = [hdf5.text(label) if is_text else float(label) for label in stored[:]]
+    return {
+        "loss": loss,
+        "ids": ids.astype(np.uint32),
+        "labels": labels,
+        "index_base": base,
+        "features": features,
+        "settings": dict(json.loads(file.attrs["settings"])),
+        "encoding": Encoding.load(file),
+    }

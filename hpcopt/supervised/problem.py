@@ -1,4 +1,4 @@
-"""This is what the problems of linear models and of networks have in common."""
+"""A supervised problem says what to minimise, in terms that linear models and networks share."""
 
 from __future__ import annotations
 

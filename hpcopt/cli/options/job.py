@@ -1,4 +1,4 @@
-"""These are the options that `train` and `factorize` share: starting, stopping and reporting."""
+"""`train` and `factorize` share these options for starting, stopping and reporting."""
 
 from __future__ import annotations
 
@@ -15,10 +15,9 @@ from hpcopt.optimize.options import SolverOptions
 
 
 def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
-    """`tol` and `max_iter` say what those default to."""
-    add = parser.add_argument_group(
-        "starting and stopping, at the first rule that is met"
-    ).add_argument
+    """Add the shared options. `tol` and `max_iter` describe those two defaults, for the help."""
+    group = parser.add_argument_group("starting and stopping, at the first rule that is met")
+    add = group.add_argument
     add("--init", metavar="MODEL", help="start from this model")
     add(
         "--tol",
@@ -43,9 +42,10 @@ def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
     )
 
     group = parser.add_argument_group("reporting")
-    add, held_out = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    held_out("--test", metavar="FILE", help="report metrics on this data")
-    held_out(
+    add = group.add_argument
+    add_exclusive = group.add_mutually_exclusive_group().add_argument
+    add_exclusive("--test", metavar="FILE", help="report metrics on this data")
+    add_exclusive(
         "--holdout",
         type=fraction,
         metavar="SHARE",
@@ -62,6 +62,7 @@ def add_preconditioner_option(add: Callable[..., Any]) -> None:
 
 
 def check_job_options(options: argparse.Namespace) -> None:
+    """Refuse shared options that lack another that they need, or that contradict one."""
     has_held_out = options.test or options.holdout
     if options.checkpoint_every is not None and not options.checkpoint:
         raise InputError("--checkpoint-every needs --checkpoint FILE.")
@@ -76,12 +77,16 @@ def check_job_options(options: argparse.Namespace) -> None:
 def given_solver_options(
     options: argparse.Namespace, solvers: Mapping[str, Solver], for_auto: tuple[str, ...]
 ) -> dict[str, Any]:
-    """Those that the user gave. One that the solver does not have is refused."""
+    """Return the solver options that the user gave, and refuse any that the solver does not take.
+
+    `for_auto` names those that may go with --solver auto.
+    """
     given = {f.name: getattr(options, f.name, None) for f in fields(SolverOptions)}
     given = {name: value for name, value in given.items() if value not in (None, "auto")}
     allowed = for_auto if options.solver == "auto" else solvers[options.solver].option_names
     for name in sorted(set(given) - set(allowed)):
-        if takers := [taker for taker, entry in solvers.items() if name in entry.option_names]:
+        takers = [taker for taker, entry in solvers.items() if name in entry.option_names]
+        if takers:  # An option that no solver lists is common to them all.
             option = f"--{name.replace('_', '-')}"
             raise InputError(
                 f"{option} does not apply to --solver {options.solver}, "

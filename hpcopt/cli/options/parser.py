@@ -1,4 +1,4 @@
-"""The option parser, and the types of options' values."""
+"""Every command uses this option parser, and these types for its options' values."""
 
 from __future__ import annotations
 
@@ -16,6 +16,11 @@ N = TypeVar("N", int, float)
 
 
 class Parser(argparse.ArgumentParser):
+    """The parser raises `InputError` for bad usage, and prints its help once for a whole job.
+
+    Options cannot be abbreviated. A command may set `rewrite` to change the words before parsing.
+    """
+
     def __init__(self, name: str, description: str | None) -> None:
         super().__init__(
             name,
@@ -27,10 +32,12 @@ class Parser(argparse.ArgumentParser):
         self.rewrite: Callable[[Sequence[str]], list[str]] = list
 
     def read(self, arguments: Sequence[str]) -> argparse.Namespace:
+        """Parse a command line, in which options may come before or after the file names."""
         return self.parse_intermixed_args(self.rewrite(arguments))
 
     @staticmethod
     def of(name: str, command: ModuleType) -> Parser:
+        """Build a command's parser. Its module's docstring becomes the help's description."""
         parser = Parser(name, command.__doc__)
         command.add_options(parser)
         if hasattr(command, "WRAPS_A_COMMAND"):
@@ -40,6 +47,7 @@ class Parser(argparse.ArgumentParser):
         return parser
 
     def add_common_options(self) -> None:
+        """Add --threads and --quiet."""
         group = self.add_argument_group("running")
         group.add_argument(
             "--threads",
@@ -58,9 +66,12 @@ class Parser(argparse.ArgumentParser):
 
 
 def _number(kind: type[N], allowed: Callable[[N], bool], wanted: str) -> Callable[[str], N]:
+    """Return an option type that takes a finite, `allowed` number, which `wanted` describes."""
+
     def parse(text: str) -> N:
         try:
-            if math.isfinite(value := kind(text)) and allowed(value):
+            value = kind(text)
+            if math.isfinite(value) and allowed(value):
                 return value
         except (ValueError, OverflowError):
             pass

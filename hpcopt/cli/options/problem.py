@@ -1,4 +1,4 @@
-"""The options of `train` that say what to minimise."""
+"""These options of `train` say what to minimise."""
 
 from __future__ import annotations
 
@@ -19,8 +19,10 @@ _INSENSITIVE = "squared-epsilon-insensitive"
 
 
 def add_problem_options(parser: Parser) -> None:
+    """Add the options for the loss, the penalty, the bounds and a network's layers."""
     group = parser.add_argument_group("problem")
-    add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
+    add_exclusive = group.add_mutually_exclusive_group().add_argument
     formulas = "; ".join(f"{name}: {loss.formula}" for name, loss in LOSSES.items())
     add(
         "--loss",
@@ -28,8 +30,8 @@ def add_problem_options(parser: Parser) -> None:
         metavar="NAME",
         help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks (default: logistic)",
     )
-    strength("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
-    strength(
+    add_exclusive("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
+    add_exclusive(
         "--lambda",
         dest="lambda_",
         type=not_negative,
@@ -70,12 +72,14 @@ def add_problem_options(parser: Parser) -> None:
 
 
 def layer_sizes(text: str) -> tuple[int, ...]:
+    """Parse the value of --hidden, such as 256,64."""
     return tuple(map(at_least_one, text.split(",")))
 
 
 def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
     """Return the problem that the options describe, or refuse those that contradict each other."""
-    loss, weights = options.loss or "logistic", dict(options.class_weight)
+    loss = options.loss or "logistic"
+    weights = dict(options.class_weight)  # `balanced` has the key None.
     if not options.hidden and (options.activation or loss == ON_PROBABILITIES):
         raise InputError(f"--activation and --loss {ON_PROBABILITIES} need --hidden.")
     loss = "logistic" if loss == ON_PROBABILITIES else loss
@@ -120,6 +124,7 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
 
 
 def _class_weight(text: str) -> tuple[Label | None, float]:
+    """Parse LABEL=WEIGHT, with the label as a number if it is one. `balanced` has no label."""
     if text == "balanced":
         return None, 1.0
     label, _, weight = text.rpartition("=")

@@ -1,4 +1,4 @@
-"""These are the options of cross-validation and of the search for C."""
+"""These options of `train` ask for cross-validation, and for the search for C."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ _PLOT_FORMATS = ("png", "svg", "pdf")
 
 
 def add_search_options(parser: Parser) -> None:
+    """Add -v, --search and the options that go with them."""
     add = parser.add_argument_group("choosing C").add_argument
     add("-v", "--folds", type=at_least_two, metavar="K", help="cross-validate; alone, fit no model")
     add("-C", "--search", action="store_true", help="double C, then refit at the best (5 folds)")
@@ -34,15 +35,12 @@ def add_search_options(parser: Parser) -> None:
 
 
 def check_search_options(options: argparse.Namespace, problem: SupervisedProblem) -> None:
+    """Fill in what the search options imply, and refuse those that cannot work."""
     options.search = options.search or bool(options.search_values)
     options.folds = options.folds or (_FOLDS if options.search else None)
-    classifies, is_logistic = problem.classifies, problem.loss == "logistic"
     if options.metric and not (options.folds or options.early_stopping):
         raise InputError("--metric needs -v, --search or --early-stopping.")
-    if options.metric and (
-        (options.metric == "rmse") == classifies
-        or (options.metric == "log_loss" and not is_logistic)
-    ):
+    if options.metric and not _applies(options.metric, problem):
         raise InputError(f"--metric {options.metric} does not apply to --loss {problem.loss}.")
     if options.checkpoint and options.folds:
         raise InputError("--checkpoint saves one solve, so it cannot go with -v or --search.")
@@ -60,6 +58,13 @@ def check_search_options(options: argparse.Namespace, problem: SupervisedProblem
         )
     if options.plot and not importlib.util.find_spec("matplotlib"):
         raise InputError("--plot needs Matplotlib: pip install matplotlib")
+
+
+def _applies(metric: str, problem: SupervisedProblem) -> bool:
+    """Return whether the metric is defined for the problem's models."""
+    if metric == "log_loss":
+        return problem.loss == "logistic"
+    return not problem.classifies if metric == "rmse" else problem.classifies
 
 
 def _values(text: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""The options of `train`."""
+"""The options of `train` are declared here, and turned into a problem, a solver and stop rules."""
 
 from __future__ import annotations
 
@@ -26,11 +26,12 @@ from hpcopt.networks import fit as network
 from hpcopt.networks.problem import NetworkProblem, check_network
 from hpcopt.optimize.distributed import admm
 from hpcopt.optimize.distributed.fadl import APPROXIMATIONS
-from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.options import SEARCH_OPTIONS, SolverOptions
 from hpcopt.optimize.stopping import DEFAULT_GAP, DEFAULT_MAX_ITER, StopRules
 
 
 def add_options(parser: Parser) -> None:
+    """Add all the arguments of `train`, in the order in which its help lists them."""
     parser.usage = "%(prog)s [options] DATA [MODEL]"
     parser.add_argument("data", metavar="DATA", help=DATA_HELP)
     parser.add_argument(
@@ -72,8 +73,8 @@ def add_options(parser: Parser) -> None:
     add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
     add_job_options(
         parser,
-        f"alone, it replaces the default gap; {network.DEFAULT_TOL:g} for a network",
-        f"{DEFAULT_MAX_ITER}; 100 for sgd; {network.DEFAULT_STEPS} steps for a network",
+        tol=f"alone, it replaces the default gap; {network.DEFAULT_TOL:g} for a network",
+        max_iter=f"{DEFAULT_MAX_ITER}; 100 for sgd; {network.DEFAULT_STEPS} steps for a network",
     )
     add_search_options(parser)
     add_liblinear_options(parser)
@@ -81,6 +82,7 @@ def add_options(parser: Parser) -> None:
 
 
 def _add_local_options(parser: Parser) -> None:
+    """Add the options of FADL, TERA, ADMM, DANE, CoCoA and SGD."""
     add = parser.add_argument_group("solvers that work locally between rounds").add_argument
     add("--approximation", choices=APPROXIMATIONS, help="fadl's local model (default: quadratic)")
     add(
@@ -113,17 +115,20 @@ def _add_local_options(parser: Parser) -> None:
 def interpret(
     options: argparse.Namespace,
 ) -> tuple[LinearProblem | NetworkProblem, SolverOptions, StopRules]:
-    """Refuses what cannot work together, before any data is read."""
-    given = given_solver_options(options, SOLVERS, ("line_search", "wolfe_curvature"))
+    """Return what the options ask for, and refuse what cannot work, before any data is read."""
+    given = given_solver_options(options, SOLVERS, for_auto=SEARCH_OPTIONS)
     check_job_options(options)
-    if "wolfe_curvature" in given and given.setdefault("line_search", "wolfe") != "wolfe":
-        raise InputError("--wolfe-curvature does not apply to --line-search pels.")
+    if "wolfe_curvature" in given:
+        given.setdefault("line_search", "wolfe")
+        if given["line_search"] != "wolfe":
+            raise InputError("--wolfe-curvature does not apply to --line-search pels.")
     if (options.approximation, options.inner_solver) == ("bfgs", "svrg"):
         raise InputError("svrg needs a model that is a sum over rows, and bfgs is not one.")
     if options.lambda_ == 0 and options.gap is not None:
         raise InputError("--gap needs a penalty for its proof, and --lambda is 0. Use --tol.")
     translate(options)
-    problem, solver_options = problem_of(options), SolverOptions(**given)
+    problem = problem_of(options)
+    solver_options = SolverOptions(**given)
     backend = checked_backend(options)
     if isinstance(problem, NetworkProblem):
         check_network(problem, solver_options)
@@ -132,13 +137,16 @@ def interpret(
         _check_linear_options(options, problem, has_line_search="line_search" in given)
         check_compatibility(problem, solver_options, is_resident=backend.is_resident)
     check_search_options(options, problem)
-    rules = StopRules(options.gap, options.tol, options.max_iter, options.max_time)
+    rules = StopRules(
+        gap=options.gap, tol=options.tol, max_iter=options.max_iter, max_time=options.max_time
+    )
     return problem, solver_options, rules
 
 
 def _check_linear_options(
     options: argparse.Namespace, problem: LinearProblem, has_line_search: bool
 ) -> None:
+    """Refuse options that do not suit this linear model's loss or penalty."""
     if problem.is_nonsmooth and has_line_search:
         raise InputError(
             "with an L1 penalty or bounds the search backtracks: leave out its options."
@@ -150,6 +158,7 @@ def _check_linear_options(
 
 
 def _check_network_options(options: argparse.Namespace) -> None:
+    """Refuse options that only a linear model can have."""
     if options.gap is not None:
         raise InputError("--gap needs a proof, and a network has none. Use --tol or --max-iter.")
     if options.folds or options.search or options.search_values or options.standard_errors:

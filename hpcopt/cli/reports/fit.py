@@ -1,4 +1,4 @@
-"""This is the summary of a fit, for a person and as JSON."""
+"""A fit ends with a summary, which is printed for a person and may be written as JSON."""
 
 from __future__ import annotations
 
@@ -36,8 +36,8 @@ def report_fit(
     """
     comm = backend.workers.comm
     test = score(fit.model) if score and fit.reason not in _EXIT_CODES else None
-    whole = _solve_facts(fit) | dict(facts)
-    whole |= {
+    as_json = _solve_facts(fit) | dict(facts)
+    as_json |= {
         "backend": backend.name,
         "ranks": backend.resources.ranks,
         "threads": backend.resources.threads,
@@ -57,12 +57,13 @@ def report_fit(
     with comm.together():
         if comm.is_root:
             if options.json:
-                summary.write_json(options.json, whole)
+                summary.write_json(options.json, as_json)
             summary.print_table(table)
     return _EXIT_CODES.get(fit.reason, 0)
 
 
 def _solve_facts(fit: Fit) -> dict[str, Any]:
+    """Return the JSON summary's keys about the solve."""
     counters = asdict(fit.progress)
     return {
         "converged": fit.reason.converged,
@@ -77,6 +78,7 @@ def _solve_facts(fit: Fit) -> dict[str, Any]:
 
 
 def _solve_lines(fit: Fit, load_seconds: float, backend: Backend) -> dict[str, str]:
+    """Return the printed summary's lines about the solve."""
     progress = fit.progress
     return {
         "objective": f"{progress.objective:.12g}",

@@ -1,4 +1,4 @@
-"""What a command says at its end, to a person and as JSON."""
+"""A summary is what a command says at its end, to a person or as JSON."""
 
 from __future__ import annotations
 
@@ -29,36 +29,42 @@ _ENDINGS = {
 
 
 def ending(reason: StopReason, gap_bound: float | None) -> str:
+    """Say why a solve stopped, and how near the optimum it is proved to be."""
     if gap_bound is None:
         return f"{_ENDINGS[reason]} (no proof of how near the optimum)"
     return f"{_ENDINGS[reason]} (proved within {gap_bound:.1e} of the optimum, relatively)"
 
 
 def describe_metrics(metrics: Mapping[str, Any]) -> str:
+    """Put the metrics of a recommender, a regression or a classifier into one line."""
     if "unknown" in metrics:
-        names = {"rmse": "RMSE"} | {
-            key: key.replace("_at_", "@") for key in metrics if "_at_" in key
-        }
-        parts = [
-            f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
-        ]
-        unknown = f"{metrics['unknown']:,} with an unknown user or item"
-        return ", ".join([*parts, f"on {metrics['rows']:,} ratings ({unknown})"])
+        return _describe_ratings_metrics(metrics)
     if "rmse" in metrics:
         return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
-    parts = [f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"]
-    return ", ".join(parts + _further_metrics(metrics))
+    accuracy = f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"
+    return ", ".join([accuracy, *_further_metrics(metrics)])
+
+
+def _describe_ratings_metrics(metrics: Mapping[str, Any]) -> str:
+    """Put a recommender's RMSE and ranking metrics into one line."""
+    names = {"rmse": "RMSE"} | {key: key.replace("_at_", "@") for key in metrics if "_at_" in key}
+    parts = [
+        f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None
+    ]
+    unknown = f"{metrics['unknown']:,} with an unknown user or item"
+    return ", ".join([*parts, f"on {metrics['rows']:,} ratings ({unknown})"])
 
 
 def as_liblinear(metrics: Mapping[str, Any], prefix: str = "") -> str:
-    """LIBLINEAR's lines, as its `predict` prints them or, with a prefix, its cross-validation."""
+    """Return the lines of LIBLINEAR's `predict` or, with a prefix, of its cross-validation."""
     if "rmse" in metrics:
-        correlation, note = metrics["squared_correlation"], " (regression)" * (not prefix)
+        correlation = metrics["squared_correlation"]
+        note = "" if prefix else " (regression)"
         return (
             f"{prefix}Mean squared error = {metrics['rmse'] ** 2:g}{note}\n"
             f"{prefix}Squared correlation coefficient = {correlation or 0:g}{note}"
         )
-    counts = f" ({metrics['correct']}/{metrics['rows']})" * (not prefix)
+    counts = "" if prefix else f" ({metrics['correct']}/{metrics['rows']})"
     line = f"{prefix}Accuracy = {100 * metrics['accuracy']:g}%{counts}"
     return f"{line}\n{', '.join(_further_metrics(metrics))}".strip()
 
@@ -69,7 +75,10 @@ def _further_metrics(metrics: Mapping[str, Any]) -> list[str]:
 
 
 def print_table(rows: Mapping[str, str]) -> None:
-    """Names from files may hold control characters, which must not reach a terminal."""
+    """Print each text beside its name.
+
+    Names from files may hold control characters, which must not reach a terminal.
+    """
     for name, text in rows.items():
         text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
         print(f"{name:11}" + text.replace("\n", "\n" + " " * 11), flush=True)
@@ -81,6 +90,7 @@ def write_json(path: str, summary: Mapping[str, Any]) -> None:
 
 
 def peak_rss_bytes() -> int:
+    """Return the most memory that this process has had resident."""
     with suppress(OSError, IndexError):  # Unlike getrusage, this does not count a parent's peak.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

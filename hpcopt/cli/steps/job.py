@@ -1,4 +1,4 @@
-"""These are the steps that `train` and `factorize` take before and after a fit."""
+"""`train` and `factorize` take these steps before and after a fit."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Job(NamedTuple):
-    """This is what a fitting command has checked and opened before it reads any data."""
+    """A job is what a fitting command has checked and opened before it reads any data."""
 
     model_path: str
     init: Any  # the model to start from, if any
@@ -45,16 +45,12 @@ def prepare_job(
     signals = Signals()
     signals.listen(has_checkpoint=bool(options.checkpoint))
     path = options.model or _default_model_name(options.data)
-    outputs = [
-        path,
-        options.json,
-        options.trace,
-        options.checkpoint,
-        getattr(options, "plot", None),
-    ]
+    plot = getattr(options, "plot", None)  # Only `train` has this option.
+    outputs = [path, options.json, options.trace, options.checkpoint, plot]
     check_paths(comm, [options.data, options.test], outputs)
     init = _load_init(options.init, comm, family) if options.init else None
-    return Job(path, init, _open_checkpoint(options, comm, identity), signals)
+    checkpointer = _open_checkpoint(options, comm, identity)
+    return Job(model_path=path, init=init, checkpointer=checkpointer, signals=signals)
 
 
 @contextmanager
@@ -76,8 +72,10 @@ def solve_context(
         if comm.is_root and options.trace:
             test = (lambda: early_stopping.latest) if early_stopping else None
             callbacks.append(stack.enter_context(closing(Trace(options.trace, test))))
-        monitor = Monitor(callbacks, job.signals)
-        yield SolveContext(monitor, job.init, job.checkpointer, early_stopping)
+        monitor = Monitor(callbacks, interruption=job.signals)
+        yield SolveContext(
+            monitor, init=job.init, checkpointer=job.checkpointer, early_stopping=early_stopping
+        )
 
 
 def save_model(fit: Fit, path: str, comm: Communicator) -> str:
@@ -98,11 +96,13 @@ def save_model(fit: Fit, path: str, comm: Communicator) -> str:
 
 
 def _default_model_name(data: str) -> str:
+    """Name the model after the data, in the working directory and without wildcards."""
     name = "stdin" if data == STANDARD_INPUT else os.path.basename(os.path.abspath(data))
     return re.sub(r"[*?]", "", name) + ".model.h5"
 
 
 def _load_init(path: str, comm: Communicator, family: type) -> Any:
+    """Open the model to start from, and refuse one of another family."""
     with comm.together():
         model = load_model(path)
     if type(model) is not family:
@@ -113,6 +113,7 @@ def _load_init(path: str, comm: Communicator, family: type) -> Any:
 def _open_checkpoint(
     options: argparse.Namespace, comm: Communicator, identity: dict[str, Any]
 ) -> Checkpointer | None:
+    """Return the job's checkpointer, if it has one, and refuse another run's checkpoint."""
     if not options.checkpoint:
         return None
     every = DEFAULT_INTERVAL if options.checkpoint_every is None else options.checkpoint_every
