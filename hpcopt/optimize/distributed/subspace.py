@@ -1,4 +1,4 @@
-"""FADL can minimise over the span V of its recent moves and gradients, not along one line:
+"""FADL can minimise over the span V of its recent moves and gradients, not along one line.
 
     d = c V,  c = argmin of f(w + c V), by Newton's method.
 

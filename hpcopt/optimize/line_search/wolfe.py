@@ -1,4 +1,4 @@
-"""The Wolfe search finds a step t that meets the strong Wolfe conditions:
+"""The Wolfe search finds a step t that meets the strong Wolfe conditions.
 
     phi(t) <= phi(0) + c1 t phi'(0)  and  |phi'(t)| <= c2 |phi'(0)|.
 

@@ -1,4 +1,4 @@
-"""Gradient descent steps against the preconditioned gradient:
+"""Gradient descent steps against the preconditioned gradient.
 
     w += t p,  p = -inverse(M) g.
 

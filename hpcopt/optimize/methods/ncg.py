@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradients add a share of the last direction (Hynes 2016, algorithm 2):
+"""Nonlinear conjugate gradients add a share of the last direction (Hynes 2016, algorithm 2).
 
     p = beta p_old - z,  z = inverse(M) g,
     beta = max(0, z.(g - g_old) / z_old.g_old).

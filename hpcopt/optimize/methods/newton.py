@@ -1,4 +1,4 @@
-"""The truncated Newton method searches along an approximate solution of Newton's equations:
+"""The truncated Newton method searches along an approximate solution of Newton's equations.
 
     w += t p,  H p = -g.
 
