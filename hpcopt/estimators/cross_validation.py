@@ -1,4 +1,4 @@
-"""Logistic regression that chooses its own C."""
+"""This estimator is logistic regression that chooses its own C."""
 
 from __future__ import annotations
 
@@ -96,11 +96,12 @@ class LogisticRegressionCV(Logistic):
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """By `scoring`."""
+        """Return the score that `scoring` names, which is the accuracy by default."""
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return get_scorer(self.scoring or "accuracy")(self, X, y, **weights)
 
     def _splits(self, workers: Workers, X: Any, y: Array) -> list[tuple[Array, Array]]:
+        """Return the training and held-out rows of each fold, among this rank's rows."""
         with workers.comm.together():
             try:
                 splits = list(check_cv(self.cv, y, classifier=True).split(X, y)) if len(y) else []
@@ -114,7 +115,7 @@ class LogisticRegressionCV(Logistic):
     def _follow_paths(
         self, workers: Workers, X: Any, y: Array, places: Array, weights: Array | None, splits: list
     ) -> Array:
-        """The models by fold, L1 ratio and C. Sets the attributes of that shape."""
+        """Return the models by fold, L1 ratio and C, and set the attributes of that shape."""
         rows, shape = np.arange(len(y)), (len(splits), self.l1_ratios_.size, self.Cs_.size)
         trained = np.column_stack([np.bincount(rows[some], minlength=len(y)) for some, _ in splits])
         trained = trained * (1.0 if weights is None else weights[:, None])
@@ -131,13 +132,14 @@ class LogisticRegressionCV(Logistic):
         self.n_iter_ = np.zeros(shape, int)
         order = np.argsort(self.Cs_)
         for r, ratio in enumerate(self.l1_ratios_.tolist()):
-            how = (
+            path = follow_path(
+                MpiBackend(workers).load_arrays(X, places, trained),
                 self._logistic(1.0, ratio),
                 self._solver_options(),
                 self._rules(),
                 self.Cs_[order].tolist(),
+                scaling,
             )
-            path = follow_path(MpiBackend(workers).load_arrays(X, places, trained), *how, scaling)
             for c, stage in zip(order, path, strict=True):
                 warn_if_short(stage.reason)
                 models[:, r, c], self.n_iter_[:, r, c] = stage.models, stage.iterations
@@ -145,7 +147,7 @@ class LogisticRegressionCV(Logistic):
         sizes = workers.comm.sum(np.array([len(labels) for _, labels, _ in held], np.float64))
         self.scores_: Any = workers.comm.sum(scores) / sizes[:, None, None]
         paths = [
-            np.column_stack([model.coef_, *[model.intercepts] * bool(self.fit_intercept)])
+            np.column_stack([model.coef_, model.intercepts]) if self.fit_intercept else model.coef_
             for model in models.flat
         ]
         self.coefs_paths_: Any = np.reshape(paths, (*shape, *paths[0].shape))
@@ -157,11 +159,12 @@ class LogisticRegressionCV(Logistic):
             return 0.0
         fold = LogisticRegression()
         fold.classes_, fold.coef_, fold.intercept_ = self.classes_, model.coef_, model.intercepts
-        fold._kind, extra = model, {} if weights is None else {"sample_weight": weights}
+        fold._kind = model
+        extra = {} if weights is None else {"sample_weight": weights}
         return len(y) * get_scorer(self.scoring or "accuracy")(fold, X, y, **extra)
 
     def _reshape_by_class(self) -> None:
-        """The shapes that scikit-learn gave these before its version 1.10."""
+        """Give the attributes the shapes that they had in scikit-learn before version 1.10."""
 
         def moved(array: Array) -> Array:
             return array[:, 0] if self.l1_ratios is None else array.swapaxes(1, 2)

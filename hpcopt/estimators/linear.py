@@ -1,4 +1,4 @@
-"""Linear estimators. Each minimises the same function as its namesake in scikit-learn."""
+"""Each of these linear estimators minimises the same function as its namesake in scikit-learn."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ Array = np.ndarray
 
 
 class LinearEstimator(Estimator):
-    """Predictions come from `coef_` and `intercept_`, which a program may change."""
+    """A linear estimator predicts from `coef_` and `intercept_`, which a program may change."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model for `hpcopt predict` and `load_model`. X's first column is feature 1."""
@@ -32,6 +32,7 @@ class LinearEstimator(Estimator):
         replace(self._model(), labels=self._labels()).save(path)
 
     def _model(self) -> LinearModel:
+        """Return the model that `coef_` and `intercept_` now stand for."""
         weights = np.atleast_2d(self.coef_)
         used = np.flatnonzero(weights.any(axis=0))
         intercepts = np.broadcast_to(self.intercept_, len(weights)).astype(np.float64)
@@ -43,6 +44,7 @@ class LinearEstimator(Estimator):
         return scores.ravel() if scores.ndim == 2 and scores.shape[1] == 1 else scores
 
     def _problem(self, loss: str, **terms: Any) -> LinearProblem:
+        """Return the problem with these terms and the estimator's bounds, intercept and scaling."""
         if self.bounds is not None:
             sides = zip(("lower", "upper"), self.bounds, (-np.inf, np.inf), strict=True)
             for side, bound, default in sides:
@@ -62,6 +64,7 @@ class LinearEstimator(Estimator):
         label_map: LabelMap | None = None,
         init: LinearModel | None = None,
     ) -> None:
+        """Fit the problem, and set the fitted attributes."""
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             init = self._model()
         options, context = self._solver_options(), self._context(workers, init)
@@ -75,8 +78,10 @@ class LinearEstimator(Estimator):
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
+    """A linear classifier predicts the class with the highest score."""
+
     def decision_function(self, X: Any) -> Array:
-        """The score of each row; with more than two classes, one for each class."""
+        """Return the score of each row or, with more than two classes, one for each class."""
         return self._scores(X)
 
     def predict(self, X: Any) -> Array:
@@ -102,10 +107,10 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
 
 
 class Logistic(LinearClassifier):
-    """What logistic regression has, with and without the search for C."""
+    """This is what logistic regression has, with and without the search for C."""
 
     def predict_proba(self, X: Any) -> Array:
-        """One column for each of `classes_`."""
+        """Return the probabilities, with one column for each of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Array:

@@ -41,6 +41,7 @@ def check_compatibility(
 
 
 def _refuse_state_beside_rows(options: SolverOptions, is_hinge: bool) -> None:
+    """Refuse a method that keeps values for each row, on a back end that may lose them."""
     name = options.solver
     start = options.warm_start or ("sgd" if name == "tera" else "none")
     refused = {
@@ -49,10 +50,11 @@ def _refuse_state_beside_rows(options: SolverOptions, is_hinge: bool) -> None:
         "the SGD warm start": start == "sgd",
         "the parameter server": options.staleness is not None,
     }
-    for what in filter(refused.get, refused):
-        raise InputError(
-            f"{what} keeps state that a lost executor could not rebuild: it needs MPI."
-        )
+    for what, is_asked_for in refused.items():
+        if is_asked_for:
+            raise InputError(
+                f"{what} keeps state that a lost executor could not rebuild: it needs MPI."
+            )
 
 
 def _refuse(name: str, what: str, ability: str) -> None:

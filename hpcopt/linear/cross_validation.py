@@ -1,6 +1,7 @@
-"""Cross-validation along a path of penalties. The folds share their passes over the data.
+"""This module cross-validates along a path of penalties.
 
-A fold is one more output of the objective, in which the held-out rows have weight zero.
+A fold is one more output of the objective, in which the held-out rows have weight zero. So the
+folds share their passes over the data.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ LAST_C = 1024.0
 
 
 class Stage(NamedTuple):
-    """The folds' models at one strength."""
+    """A stage holds the folds' models at one strength of the penalty."""
 
     strength: float
     models: list[LinearModel]
@@ -115,7 +116,10 @@ def _held_out_scores(all_folds: AffineMap, folds: Folds, block: Rows, first_row:
 
 
 def doubling_path(data: Dataset, problem: LinearProblem, first: float | None) -> list[float]:
-    """From `first`, or from a C at which the weights are still nearly zero, to a weak penalty."""
+    """Return strengths that double from `first` to a weak penalty.
+
+    Without `first`, they start from a C at which the weights are still nearly zero.
+    """
     rows = data.shape.rows
     if first is None:
         longest = data.shape.features if problem.standardize else max(data.gather(_longest_row))
@@ -126,7 +130,7 @@ def doubling_path(data: Dataset, problem: LinearProblem, first: float | None) ->
 
 
 def _longest_row(blocks: list[Rows]) -> float:
-    """Its squared length."""
+    """Return the squared length of the longest row."""
     longest = 0.0
     for block in blocks:
         if isinstance(features := block.features, Sparse):

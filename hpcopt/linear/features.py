@@ -45,7 +45,9 @@ class FeatureMap:
         """Measure the features' scales if the problem standardises and `scaling` is not given."""
         if problem.standardize and scaling is None:
             scaling = Scaling(data)
-        return FeatureMap(data.name, data.shape, data.encoding, problem, label_map, scaling)
+        features = FeatureMap(data.name, data.shape, data.encoding, problem, label_map, scaling)
+        features._refuse_forced_constants()
+        return features
 
     @property
     def constant(self) -> Constant | None:
@@ -100,12 +102,29 @@ class FeatureMap:
         places = ColumnIndex(model.ids).find(ids.astype(np.uint32))
         places[ids == self._constant_id] = model.ids.size + 1
         table = self._in_our_class_order(table, model)[:, places] * self._scales(ids)
+        if self.scaling:  # The solver cannot see what a weight on these would do to the model.
+            table[:, np.isin(ids, self.scaling.left_out())] = 0
         return np.tile(table.T, self.label_map.folds).ravel()
+
+    def _refuse_forced_constants(self) -> None:
+        """Refuse a bound that forces a weight on a feature to which standardising gives none."""
+        if not self.scaling:
+            return
+        ids = self.scaling.left_out().astype(np.int64)
+        lower, upper = self._bounds_of(ids)
+        forced = ids[np.broadcast_to((lower > 0) | (upper < 0), ids.shape)]
+        if forced.size:
+            raise InputError(
+                f"{self.source}: feature {forced[0]} is constant, so standardising gives it no "
+                "weight, but its bounds exclude zero. Drop the feature, or widen its bounds."
+            )
 
     def _model(self, ids: Array, table: Array) -> LinearModel:
         weights, intercepts = table[:, : ids.size], table[:, ids.size :].sum(axis=1)
         if self.label_map.is_softmax and self.problem.intercept:
             intercepts -= intercepts.mean()  # Any common shift would do as well.
+        if self.scaling:
+            weights[:, np.isin(ids, self.scaling.left_out())] = 0
         if self.problem.is_nonsmooth:  # Undoing the scaling may round past a bound.
             lower, upper = self._bounds_of(ids)
             weights = weights.clip(lower, upper)

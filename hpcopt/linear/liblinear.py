@@ -1,4 +1,4 @@
-"""LIBLINEAR's text format for models. There a positive score predicts the first label."""
+"""This module reads and writes LIBLINEAR's models, where a positive score means the first label."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ _LINES_AT_ONCE = 1 << 16
 
 
 class SolverType(NamedTuple):
+    """A solver type is LIBLINEAR's name for a loss and a penalty."""
+
     name: str
     loss: str
     l1_ratio: float = 0.0
@@ -63,6 +65,7 @@ def check_fits_liblinear(
     features: int,
     from_table: bool,
 ) -> None:
+    """Refuse a model that LIBLINEAR's format cannot hold."""
     if from_table:
         cause = "cannot remember how a table's columns became features"
     elif labels and any(isinstance(x, str) or x != int(x) or abs(x) >= 2**31 for x in labels):
@@ -98,7 +101,7 @@ def write_liblinear(
 
 
 def in_liblinear_order(items: Sequence[T]) -> list[T]:
-    """Of two classes the positive comes first, so that a score of 0 predicts the same label."""
+    """Put the positive of two classes first, so that a score of 0 predicts the same label."""
     return list(items[::-1] if len(items) == 2 else items)
 
 
@@ -111,6 +114,7 @@ def solver_type_for(loss: str, l1_ratio: float | None) -> SolverType:
 
 
 def read_liblinear(path: str | os.PathLike[str]) -> LiblinearModel:
+    """Read a model file, and refuse one that is damaged."""
     stream = TextStream(os.fspath(path))
     if not stream.head.lstrip().startswith(b"solver_type"):
         raise InputError(f"{path}: is not a model, in hpcopt's format or in LIBLINEAR's.")

@@ -1,4 +1,4 @@
-"""A fitted linear model."""
+"""A linear model holds fitted weights, and is saved in hpcopt's format or in LIBLINEAR's."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class LinearModel(Predictor):
 
     @property
     def coef_(self) -> Array:
-        """The weights with one column for each feature, used or not."""
+        """Return the weights with one column for each feature, used or not."""
         full = np.zeros((len(self.weights), self.features))
         full[:, self.ids - self.index_base] = self.weights
         return full

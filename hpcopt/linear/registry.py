@@ -1,4 +1,4 @@
-"""The solvers of linear models: the general ones, the distributed ones and the dual ones."""
+"""This registry lists the solvers of linear models, with what each of them needs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""An index that finds the place of each feature id among a matrix's columns."""
+"""A column index finds the place of each feature id among a matrix's columns."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ SMALL_TABLE = 1 << 20
 
 
 class ColumnIndex:
-    """Finds feature ids in `ids`, in memory that follows their number and not their size."""
+    """This index takes memory in proportion to the number of ids, however large they are."""
 
     def __init__(self, ids: np.ndarray) -> None:
         self.missing = ids.size  # the place given to an id that is not there
@@ -28,6 +28,7 @@ class ColumnIndex:
             self.buckets = np.searchsorted(self.ordered, edges)
 
     def find(self, indices: np.ndarray, dtype: type = np.uint32) -> np.ndarray:
+        """Return the place of each id, or `missing`."""
         places: np.ndarray = np.empty(indices.size, dtype)
         if self.table is not None:
             packing_kernels.look_up(self.table, indices, places)
@@ -39,5 +40,6 @@ class ColumnIndex:
 
 
 def distinct(ids: np.ndarray) -> np.ndarray:
+    """Return each id once, in ascending order."""
     ordered = np.sort(ids)  # Many times faster than the hash table behind np.unique.
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

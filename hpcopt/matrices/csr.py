@@ -1,4 +1,4 @@
-"""A block of sparse rows in CSR form."""
+"""This layout keeps a block of sparse rows in CSR form."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _WORTH_COPYING = 0.7  # the share of entries below which a copy of them pays for
 
 
 class CsrMatrix:
-    """For sparse rows whose weights stay in cache, and for methods that go row by row."""
+    """CSR suits sparse rows whose weights stay in cache. See `Matrix`."""
 
     def __init__(self, features: Sparse, width: int, split: bool) -> None:
         self.rows, self.width = len(features), width
@@ -49,7 +49,7 @@ class CsrMatrix:
         return CsrMatrix(features, self.width, split=False)
 
     def take(self, rows: Array, dtype: type) -> Array:
-        """The chosen rows as a dense array."""
+        """Return the chosen rows as a dense array."""
         out: Array = np.zeros((rows.size, self.width), dtype)
         packing_kernels.densify(*self.pattern, self.values.like(out), rows, out)
         return out

@@ -1,7 +1,7 @@
-"""Products with a block of CSR rows.
+"""These kernels multiply by a block of CSR rows.
 
-The vector's type sets the precision. `values` is None for a block whose entries are all 1.
-Offsets and columns are unsigned, which spares every access Numba's check for a negative index.
+The vector's type sets the precision. `values` is None for a block whose entries are all 1. Offsets
+and columns are unsigned, which spares every access Numba's check for a negative index.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _AHEAD = 512  # entries
 
 @helper
 def _fetch_ahead(start: int, stop: int, columns: Array, values: Array | None) -> None:
-    """The processor's own prefetching starts afresh on every page."""
+    """Prefetch later entries, since the processor's own prefetching restarts on every page."""
     for k in range(start + _AHEAD, stop + _AHEAD, 16):
         prefetch(columns, k)
         if values is not None:

@@ -1,4 +1,4 @@
-"""A block of dense rows."""
+"""This layout keeps a block of dense rows."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ Array = np.ndarray
 
 
 class DenseMatrix:
-    """Keeps a float32 copy beside the doubles, which are often the caller's own array.
+    """A dense matrix may keep a float32 copy beside the doubles, often the caller's own array.
 
-    The vectors may have more columns than the array, which are zero in it.
+    The vectors may have more columns than the array, which are zero in it. See `Matrix`.
     """
 
     def __init__(self, array: Array, rounded: Array | None) -> None:

@@ -1,7 +1,7 @@
-"""Products with a dense block of rows.
+"""These kernels multiply by a dense block of rows.
 
-Four rows go at once, so that the vector is loaded once for four of them. A block's last rows
-are repeated to fill their group, with a factor of zero.
+Four rows go at once, so that the vector is loaded once for four of them. A block's last rows are
+repeated to fill their group, with a factor of zero.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
-"""Products of a block of CSR rows with several vectors at once, one in each lane of a register.
+"""These kernels multiply CSR rows by several vectors at once, one in each lane of a register.
 
-The vectors lie interleaved, `n_outputs` numbers to a column, and a call starts at `first`.
-`lanes` is a tuple of as many items as it handles, which makes that number known to the compiler.
+The vectors lie interleaved, `n_outputs` numbers to a column, and a call starts at `first`. `lanes`
+is a tuple of as many items as it handles, which makes that number known to the compiler.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Blocks of rows that act as larger matrices than they store: for several outputs, and intercepts.
+"""These blocks act as larger matrices than they store, for several outputs and for intercepts.
 
 With `n_outputs` outputs, a vector has that many neighbouring entries for each column, and a product
 that many for each row. To a task, this is one matrix like any other.
@@ -21,14 +21,14 @@ _SMALL_PRODUCT = 10**6  # multiplications
 
 
 class Constant(NamedTuple):
-    """A feature that has the same value in every row, and an id above all others."""
+    """A constant is a feature that has the same value in every row, and an id above all others."""
 
     id: int
     value: float
 
 
 class _Extension:
-    """Subclasses give the products."""
+    """An extension wraps another matrix. Its subclasses give the products."""
 
     def __init__(self, inner: Any, n_outputs: int) -> None:
         self.inner, self.n_outputs, self.rows = inner, n_outputs, inner.rows
@@ -37,11 +37,13 @@ class _Extension:
         add_gram_in_two_steps(self, factors, v, out)
 
     def take(self, rows: Array, dtype: type) -> Array:
-        """The chosen rows, with each column once."""
+        """Return the chosen rows as a dense array, with each column once."""
         return self.inner.take(rows, dtype)
 
 
 class CsrOutputs(_Extension):
+    """This applies CSR rows to several outputs at once."""
+
     def times(self, v: Array, out: Array) -> None:
         out[:] = 0
         self._run(extension_kernels.times, self.inner.values.like(v), v, out)
@@ -62,6 +64,8 @@ class CsrOutputs(_Extension):
 
 
 class DenseOutputs(_Extension):
+    """This applies dense rows to several outputs at once, through BLAS."""
+
     def times(self, v: Array, out: Array) -> None:
         for strips, products in self._strips(self.inner.like(v), out):
             np.matmul(strips, self._table(v), out=products)
@@ -80,7 +84,7 @@ class DenseOutputs(_Extension):
             self._table(out)[...] += (some.transpose(0, 2, 1) @ strips).sum(axis=0).T
 
     def _strips(self, array: Array, by_row: Array) -> Iterator[tuple[Array, Array]]:
-        """Stacks of equally tall strips of both. BLAS does not copy a small product's operands."""
+        """Cut both into stacks of short strips, since BLAS does not copy small operands."""
         width, by_row = array.shape[1], by_row.reshape(self.rows, self.n_outputs)
         height = _SMALL_PRODUCT // max(1, width * self.n_outputs) // 16 * 16 or self.rows + 1
         count = self.rows // height
@@ -98,7 +102,7 @@ def for_outputs(matrix: Matrix, n_outputs: int) -> Matrix:
 
 
 class WithConstant(_Extension):
-    """Fills a column that is empty in the inner matrix with one value."""
+    """This fills a column that is empty in the inner matrix with one value."""
 
     def __init__(self, inner: Matrix, column: int, value: float, n_outputs: int) -> None:
         super().__init__(inner, n_outputs)

@@ -1,4 +1,4 @@
-"""Arranging ratings: by key, and in colours within which no two share a user or an item."""
+"""This kernel groups entries by a key, such as ratings by user."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ Array = np.ndarray
 
 @kernel
 def counting_order(keys: Array, starts: Array, order: Array) -> None:
-    """A stable sort. `starts` comes in as each key's first place."""
+    """Find the order of a stable counting sort. `starts` comes in as each key's first place."""
     for k in range(keys.size):
         order[starts[keys[k]]] = k
         starts[keys[k]] += 1

@@ -1,4 +1,4 @@
-"""The layouts of a block of rows in memory. In all of them the vector's type sets the precision."""
+"""A matrix is a block of rows in some layout. The vector's type always sets the precision."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ Array = np.ndarray
 
 
 class Matrix(Protocol):
+    """These are the products that every layout offers."""
+
     rows: int
 
     def times(self, v: Array, out: Array) -> None:
@@ -25,7 +27,7 @@ class Matrix(Protocol):
         """out += X.T @ (factors * (X @ v))"""
 
     def within(self, columns: Array, dtype: type) -> Matrix:
-        """A matrix that is right in the marked columns and that precision, and may be faster."""
+        """Return a matrix that is right in the marked columns and this precision, and is faster."""
 
 
 def add_gram_in_two_steps(matrix: Matrix, factors: Array, v: Array, out: Array) -> None:

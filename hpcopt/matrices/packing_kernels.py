@@ -1,4 +1,4 @@
-"""Checking and repacking entries: new column numbers, and doubles split in two halves."""
+"""These kernels check and repack entries: they renumber columns, and split doubles in halves."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ Array = np.ndarray
 
 @kernel
 def rows_ascend(offsets: Array, indices: Array) -> bool:
-    """Whether the indices rise within every CSR row."""
+    """Return whether the indices rise within every CSR row."""
     falls, later = 0, indices[1:]
     for k in range(later.size):
         falls += later[k] <= indices[k]
@@ -24,7 +24,7 @@ def rows_ascend(offsets: Array, indices: Array) -> bool:
 
 @kernel
 def count_special(values: Array) -> tuple[int, int, int]:
-    """How many values are 0, how many are 1, and how many are not finite."""
+    """Count the values that are 0, those that are 1, and those that are not finite."""
     zeros = ones = finite = 0
     for k in range(values.size):
         zeros += values[k] == 0

@@ -9,12 +9,12 @@ import numpy as np
 from hpcopt.matrices.matrix import Matrix
 
 Array = np.ndarray
-Csr = tuple[Array, Array, Array, int]  # offsets, columns, values, depth
+Csr = tuple[Array, Array, Array, int]  # offsets, columns, values, n_outputs
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The rows that one task works on. Each row and each column stands once for every output."""
+    """In a partition, each row and each column stands once for every output."""
 
     number: int  # among all partitions of all ranks
     width: int

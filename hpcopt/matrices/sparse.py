@@ -1,4 +1,4 @@
-"""Sparse rows in CSR form, checked so that kernels can trust their indices."""
+"""Readers give sparse rows in CSR form, checked so that kernels can trust their indices."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hpcopt.matrices import packing_kernels
 
 
 class BadRow(Exception):
-    """A fault that a reader must still place in its file."""
+    """This is a fault in a row, which the reader must still place in its file."""
 
     def __init__(self, row: int | np.integer, cause: str) -> None:
         super().__init__(cause)
@@ -20,7 +20,7 @@ class BadRow(Exception):
 
 @dataclass(frozen=True)
 class Sparse:
-    """CSR with unsigned offsets from 0, no index twice in a row, and no values if all are 1."""
+    """This is CSR with unsigned offsets from 0, no index twice in a row, and None for all ones."""
 
     offsets: np.ndarray
     indices: np.ndarray
@@ -39,7 +39,9 @@ class Sparse:
             keys = rows << 32 | indices
             order = np.argsort(keys)
             indices, values = indices[order], None if values is None else values[order]
-            for entry in np.flatnonzero(np.diff(keys[order]) == 0):
+            repeated = np.diff(keys[order]) == 0
+            if repeated.any():
+                entry = repeated.argmax()
                 cause = f"index {indices[entry]} appears twice. Each may appear once in a row."
                 raise BadRow(row_of(entry), cause)
         if values is None:
@@ -97,7 +99,7 @@ class Sparse:
         )
 
     def with_constant(self, column: int, value: float) -> Sparse:
-        """With one more entry at the end of every row."""
+        """Return the rows with one more entry at the end of each."""
         ends = self.offsets[1:].astype(np.intp)
         return Sparse(
             self.offsets + np.arange(self.offsets.size, dtype=np.uint64),
@@ -110,5 +112,5 @@ class Sparse:
 
 
 def index_type(stop: int) -> type:
-    """The smallest type that kernels take for indices below `stop`."""
+    """Return the smallest type that kernels take for indices below `stop`."""
     return np.uint16 if stop <= 1 << 16 else np.uint32

@@ -1,7 +1,7 @@
-"""Products with a very wide block, kept as tiles of at most 65,536 rows by 4,096 columns.
+"""These kernels multiply by a very wide block, kept as tiles of 65,536 rows by 4,096 columns.
 
-In CSR nearly every entry of a wide row misses the cache. Within a tile the weights stay in L1
-and the margins in L2, and an entry's place is two 16-bit numbers.
+In CSR nearly every entry of a wide row misses the cache. Within a tile the weights stay in L1 and
+the margins in L2, and an entry's place is two 16-bit numbers.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ _CACHE_LINE = 64
 
 @helper
 def _weights_of(tile: int, starts: Array, v: Array) -> Array:
-    """A tile's entries come in no order that the processor could foresee, so fetch ahead."""
+    """Return a tile's weights, and prefetch the next tile's, whose order no processor foresees."""
     if tile + 2 < starts.size and starts[tile + 2] - starts[tile + 1] > WIDTH // 16:
         for column in range((tile + 1) * WIDTH, (tile + 2) * WIDTH, _CACHE_LINE // v.itemsize):
             prefetch(v, column)
@@ -38,7 +38,7 @@ def pack(
     columns: Array,
     packed: Array,
 ) -> None:
-    """Counting sort of CSR entries by tile. `starts` comes in as zeros, one more than the tiles."""
+    """Sort CSR entries by tile. `starts` comes in as zeros, one more than there are tiles."""
     for index in indices:
         starts[(index >> _SHIFT) + 1] += 1
     for k in range(1, starts.size):

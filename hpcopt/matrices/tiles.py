@@ -1,4 +1,4 @@
-"""A block of very wide sparse rows, cut into tiles that fit the cache."""
+"""This layout cuts a block of very wide sparse rows into tiles that fit the cache."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Array = np.ndarray
 
 
 class TiledMatrix:
-    """For sparse rows so wide that their weights do not stay in cache."""
+    """Tiles suit sparse rows so wide that their weights do not stay in cache. See `Matrix`."""
 
     def __init__(self, features: Sparse, width: int, split: bool) -> None:
         self.rows, entries = len(features), features.indices.size

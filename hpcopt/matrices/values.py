@@ -1,4 +1,4 @@
-"""The values of a sparse matrix, kept so that both precisions can read them."""
+"""A sparse matrix keeps its values so that both precisions can read them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ Array = np.ndarray
 
 
 class Values:
-    """Sparse values, offered in both precisions for the memory of one.
+    """These are sparse values, offered in both precisions for the memory of one.
 
     With `split`, each double is kept as its nearest float32 and a 32-bit remainder. Passes in
     float32 then read half the bytes, and the few exact passes put the doubles together again.
@@ -24,6 +24,7 @@ class Values:
                 self.stored, self.remainders = rounded, remainders if remainders.any() else None
 
     def like(self, vector: Array) -> Array | None:
+        """Return the values in the vector's precision, or None if they are all 1."""
         if self.stored is None:
             return None
         if self.remainders is None or vector.dtype == np.float32:

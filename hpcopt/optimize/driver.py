@@ -22,8 +22,8 @@ from hpcopt.parallel.communicator import Counters
 # Iterations without a new lowest objective or gradient, after which the solve stops for rounding.
 _PATIENCE = 50
 # An intercept alone may fit perfectly. No relative gap can be proved to an optimum of 0, so a
-# gradient that has shrunk this much must do.
-_FLAT = 1e-14
+# gradient and an objective that have shrunk this much must do.
+_FLAT, _VANISHED = 1e-14, 1e-24
 
 Callback = Callable[[Progress, Point], None]
 
@@ -127,12 +127,14 @@ class Driver:
                 break
             progress = self._measure(now.progress.iteration + 1, state)
             now = replace(now, state=state, progress=progress, record=now.record.after(progress))
-        if monitor.checkpointer and not reason.converged:
-            monitor.checkpointer.save(now)
         progress = now.progress
         if progress.gap_bound is None:  # A costly proof may have been put off.
             bound = _gap_bound(now.state, progress.gradient_norm, math.inf)
             progress = replace(progress, gap_bound=bound)
+            if reason in (StopReason.ROUNDING, StopReason.MAX_ITER, StopReason.MAX_TIME):
+                reason = self.context.target.met(bound, progress.gradient_norm) or reason
+        if monitor.checkpointer and not reason.converged:
+            monitor.checkpointer.save(now)
         return Outcome(now.state.point, progress, reason)
 
     def _report(self, now: Snapshot, monitor: Monitor) -> None:
@@ -149,14 +151,20 @@ class Driver:
         progress = now.progress
         if reason := self.context.target.met(progress.gap_bound, progress.gradient_norm):
             return reason
-        is_flat = progress.gradient_norm <= _FLAT * now.cold_gradient_norm
-        if is_flat and progress.gap_bound is None and self.rules.tol is None:
+        if progress.gap_bound is None and self.rules.tol is None and self._has_vanished(now):
             return StopReason.TOL
         max_iter = self.solver.max_iter if self.rules.max_iter is None else self.rules.max_iter
         if progress.iteration >= max_iter:
             return StopReason.MAX_ITER
         is_stuck = progress.iteration - now.record.iteration >= _PATIENCE
         return StopReason.ROUNDING if is_stuck and self.solver.descends else None
+
+    def _has_vanished(self, now: Snapshot) -> bool:
+        """Return whether the objective has reached 0, but for rounding."""
+        if now.progress.gradient_norm > _FLAT * now.cold_gradient_norm:
+            return False
+        scale = now.cold_gradient_norm * self.space.norm(now.state.point.w)
+        return now.progress.objective <= _VANISHED * scale
 
     def _poll(self, now: Snapshot, monitor: Monitor, has_moved: bool) -> StopReason | None:
         """Return any interruption of the solve. If there is none, save a checkpoint that is due.

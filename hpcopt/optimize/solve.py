@@ -85,9 +85,18 @@ def solve(
         else:  # A tolerance means the same from any start.
             cold_gradient_norm = objective.space.norm(objective.at(cold).gradient)
             outcome = driver.start(warm, monitor, cold_gradient_norm)
+            if objective.is_convex and _is_stranded(outcome):
+                again = driver.start(cold, monitor)
+                outcome = min(outcome, again, key=lambda end: end.progress.objective)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return context.early_stopping.choose(outcome) if context.early_stopping else outcome
+
+
+def _is_stranded(outcome: Outcome) -> bool:
+    """Return whether a solve has stalled far from any proof, as where a loss has saturated."""
+    gap_bound = outcome.progress.gap_bound
+    return outcome.reason is StopReason.ROUNDING and (gap_bound is None or gap_bound > 1e-3)
 
 
 def record_of(driver: Driver, progress: Progress) -> dict[str, Any]:

@@ -12,6 +12,7 @@ DEFAULT_TOL = 1e-8
 DEFAULT_MAX_ITER = 10_000
 # Objectives that differ by less than this share of their size differ by rounding.
 ROUNDING = 1e-12
+_GAP_ROUNDING = 1e-9
 
 
 class StopReason(Enum):
@@ -80,8 +81,8 @@ class Target:
 
 def relative(excess: float, value: float) -> float | None:
     """Return the bound on (f - f*) / f* that follows from one on f - f*, if any does."""
-    if excess <= 0:
-        return 0.0
+    if excess <= 0:  # No duality gap is negative by more than rounding.
+        return 0.0 if excess >= -_GAP_ROUNDING * abs(value) else None
     return excess / (value - excess) if excess < value else None
 
 

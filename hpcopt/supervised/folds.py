@@ -1,4 +1,4 @@
-"""Stratified folds for cross-validation, which do not depend on how the rows are partitioned."""
+"""These stratified folds for cross-validation do not depend on how the rows are partitioned."""
 
 from __future__ import annotations
 

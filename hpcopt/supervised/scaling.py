@@ -1,4 +1,4 @@
-"""Dividing each feature by its standard deviation. Nothing is centred, so sparse rows stay so."""
+"""Standardising divides each feature by its deviation. Nothing is centred, so rows stay sparse."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a const
 
 
 class Scaling:
-    """As in MLlib, the deviation is the sample's, and a constant feature gets no weight."""
+    """These are the features' sample deviations. As in MLlib, a constant one gets no weight."""
 
     def __init__(self, data: Dataset) -> None:
-        ids = data.ids_in_use()
+        self._ids = ids = data.ids_in_use()
         self.index = ColumnIndex(ids)
         weight, rows = data.sum(_total_weight)
         present, sums, _ = data.sum(partial(_moments, self.index, np.zeros(ids.size + 1)))
@@ -37,12 +37,16 @@ class Scaling:
         self._factors, self._means = varies / self._deviations, means
 
     def deviations(self, ids: Array) -> Array:
-        """What turns these features' weights into those of the scaled data."""
+        """Return the factors that turn these features' weights into those of the scaled data."""
         return self._deviations[self.index.find(ids.astype(np.uint32))]
 
     def factors(self, ids: Array) -> Array:
-        """What these features are multiplied by."""
+        """Return what these features are multiplied by, which is 0 for a constant one."""
         return self._factors[self.index.find(ids)]
+
+    def left_out(self) -> Array:
+        """Return the ids of the features that are constant but not zero, which scaling removes."""
+        return self._ids[((self._factors == 0) & (self._means != 0))[:-1]]
 
     def means(self, ids: Array) -> Array:
         return self._means[self.index.find(ids)]
@@ -71,7 +75,7 @@ def _total_weight(blocks: list[Rows]) -> Array:
 
 
 def _moments(index: ColumnIndex, centres: Array, blocks: list[Rows]) -> Array:
-    """Over the stored entries: the weighted sums of 1, of value - centre, and of its square."""
+    """Sum 1, value - centre and its square over each column's stored entries, with weights."""
     sums = np.zeros((3, centres.size))
     for block in blocks:
         features, weights, places = block.features, block.all_weights(), _places(index, block)

@@ -1,4 +1,4 @@
-"""Cross-validation and the search for C, as `train` runs and reports them."""
+"""This step of `train` cross-validates, searches for C, and reports both."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ _PATIENCE = 4  # doublings past the best value, and past C = 1
 
 
 class SearchResult(NamedTuple):
+    """This is the outcome of a search."""
+
     problem: LinearProblem  # at the best strength
     model: LinearModel  # of one fold there, to start from
     report: dict[str, Any]
@@ -36,6 +38,7 @@ def search(
     solver_options: SolverOptions,
     rules: StopRules,
 ) -> SearchResult:
+    """Cross-validate at each strength that the options ask for, and return the best."""
     workers, is_root = data.workers, data.workers.comm.is_root
     folds = Folds.of(data, classes, options.folds, solver_options.seed)
     name = "C" if problem.lambda_ is None else "lambda"
@@ -78,7 +81,7 @@ def _print_line(line: dict[str, Any], with_header: bool) -> None:
 
 
 def _verdict(name: str, best: float, metric: str, metrics: dict[str, Any], searched: bool) -> str:
-    """In LIBLINEAR's words, which scripts look for."""
+    """State the result in LIBLINEAR's words, which scripts look for."""
     if not searched:
         return summary.as_liblinear(metrics, "Cross Validation ")
     value = f"{100 * metrics[metric]:g}%" if metric == "accuracy" else f"{metrics[metric]:g}"

@@ -15,9 +15,14 @@ _ARMIJO, _MOST_HALVINGS = 1e-4, 50
 def backtrack(
     context: MethodContext, start: CompositePoint, target: Array, face: Face
 ) -> tuple[CompositePoint, float]:
-    """The first point on the way back from `target`, kept on the face, that is low enough."""
+    """Halve the step to `target`, kept on the face, until Armijo's condition holds.
+
+    Return the point and the step.
+    """
     for step in 0.5 ** np.arange(_MOST_HALVINGS):
-        w = (target if step == 1 else start.w + step * (target - start.w)).clip(*face[:2])
+        w = (target if step == 1 else start.w + step * (target - start.w)).clip(
+            face.lower, face.upper
+        )
         slope = context.space.dot(start.gradient, w - start.w)
         if slope < 0:
             context.search.evaluations += 1

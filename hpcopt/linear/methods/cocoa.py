@@ -1,7 +1,9 @@
-"""CoCoA: dual coordinate ascent on each partition, with the changes added (Ma et al.'s CoCoA+).
+"""CoCoA+ runs dual coordinate ascent on each of K partitions, and adds the changes (Ma et al.).
 
-Each partition stiffens its problem by the number of partitions, which makes adding safe but slow.
-Nesterov's momentum on the duals, dropped whenever it overshoots, wins much of that back.
+    w = w + sum over the partitions k of X_k.T @ (change of duals_k) / ridge
+
+Each partition multiplies its problem's curvature by K, which makes adding safe but slow. Nesterov's
+momentum on the duals, dropped whenever it overshoots, wins much of that back.
 """
 
 from __future__ import annotations
@@ -27,6 +29,8 @@ ROUNDS_PER_ITERATION = 5  # The method has no use for the gradient, which the pr
 @checkpointed
 @dataclass(frozen=True)
 class CocoaState:
+    """This is the state of CoCoA between two iterations."""
+
     point: Point  # w = X.T @ duals / ridge
     iteration: int = 0
     duals: PerPartition | None = None  # the latest, and the ones before
@@ -36,8 +40,11 @@ class CocoaState:
 
 
 class Cocoa:
+    """An iteration of CoCoA is a few rounds of local ascent, and then a lower bound."""
+
     def __init__(self, context: MethodContext[PartitionedLinearObjective]) -> None:
         self.objective, self.options = context.objective, context.options
+        self.gap = context.target.gap
 
     def start(self, point: Point) -> CocoaState:
         return CocoaState(point)
@@ -46,27 +53,35 @@ class Cocoa:
         objective, ridge = self.objective, self.objective.ridge
         duals, w, earlier, streak = state.duals, state.point.w, state.earlier, state.streak
         if duals is None or earlier is None:
-            duals, is_cold, streak = PerPartition(), objective.space.norm(w) == 0, 0
+            duals, streak = PerPartition(), 0
+            is_cold = objective.space.norm(w) == 0
             total, _ = objective.sum_local(_begin, duals, None if is_cold else state.point)
             w = earlier = w if is_cold else total / ridge + (w - objective.penalised(w))
         elif objective.free is not None:
             shift = self._recentring(duals)
             w, earlier = w + shift, earlier + shift
         epochs, gain = self.options.local_steps or 1, objective.partitions.count / ridge
-        for turn in range(ROUNDS_PER_ITERATION):
+        for round_number in range(ROUNDS_PER_ITERATION):
             momentum = streak / (streak + 3)
-            seeds = (self.options.seed, state.iteration, turn)
+            seeds = (self.options.seed, state.iteration, round_number)
             ahead = w + momentum * (w - earlier)
             change, (agreement,) = objective.sum_local(
                 _ascend, duals, ahead, momentum, gain, epochs, seeds
             )
-            w, earlier, streak = ahead + change / ridge, w, streak + 1 if agreement > 0 else 0
+            w, earlier = ahead + change / ridge, w
+            streak = streak + 1 if agreement > 0 else 0
         latest = PerPartition({number: both[0] for number, both in duals.items()})
-        lower_bound = max(state.lower_bound, dual_value(objective, latest, w))
-        return CocoaState(objective.at(w), state.iteration + 1, duals, earlier, streak, lower_bound)
+        point, bound = objective.at(w), dual_value(objective, latest, w)
+        if point.value - bound <= 2 * (self.gap or 0.0) * point.value:
+            bound = dual_value(objective, latest)  # The last word must not rest on a recurrence.
+        lower_bound = max(state.lower_bound, bound)
+        return CocoaState(point, state.iteration + 1, duals, earlier, streak, lower_bound)
 
     def _recentring(self, duals: PerPartition) -> Array:
-        """A free intercept is penalised about a centre, which moves to where the intercept is."""
+        """Return the move of the centre about which a free intercept is penalised.
+
+        The centre moves to where the intercept is.
+        """
         shift = self.objective.space.zeros()
         free, (_, sums) = self.objective.free, self.objective.sum_local(_sums, duals)
         shift[free] = sums / self.objective.ridge
@@ -74,6 +89,7 @@ class Cocoa:
 
 
 def _begin(local: LinearLocalObjective, duals: PerPartition, point: LinearPoint | None) -> Sum:
+    """Set the duals to those of `point`, or to zero, and return X.T @ duals."""
     first = local.duals_at(point) if point else np.zeros(local.rows)
     duals[local.number] = np.array([first, first])
     return Sum(local.transposed_times(first) if point else None)
@@ -92,6 +108,7 @@ def _ascend(
     epochs: int,
     seeds: tuple[int, ...],
 ) -> Sum:
+    """Run the local epochs. Return X.T @ the duals' change, and whether the momentum helped."""
     latest, before = duals[local.number]
     ahead = latest + momentum * (latest - before)
     new, v, rng = ahead.copy(), w.copy(), local.random(*seeds)

@@ -1,7 +1,9 @@
-"""The method of multipliers for the plain hinge, for data on which coordinate descent crawls.
+"""The method of multipliers solves the plain hinge where coordinate descent is slow.
 
-A proximal step on the dual is the minimum of a hinge that is rounded off, and shifted in each row
-by that row's dual. Newton's method finds it, however the features are scaled.
+    w = argmin of penalty(w) + sum of cost * rounded_hinge(y * margin - dual / (sharpness * cost))
+
+That is a proximal step on the dual, whose new duals are the slopes at the minimum. Newton's method
+finds the minimum however the features are scaled.
 """
 
 from __future__ import annotations
@@ -33,6 +35,8 @@ _NEWTON_STEPS = 12
 @checkpointed
 @dataclass(frozen=True)
 class MultipliersState:
+    """This is the state of the method of multipliers between two iterations."""
+
     point: Point
     sharpness: float = _BLUNTEST
     duals: PerPartition | None = None
@@ -40,13 +44,18 @@ class MultipliersState:
 
 
 def _damping(objective: LinearObjective) -> float:
-    """For intercepts, which may have no curvature: no more than weights would pay to stand in."""
+    """Return a curvature for the intercepts, to which the loss may give none.
+
+    It is no more than the penalty that the weights would pay to stand in for them.
+    """
     _, (costs, squares) = objective.sweep(tasks.costs_and_squares)
     mean_cost = costs / (objective.shape.rows * objective.space.n_outputs)
     return float(min(0.01 * mean_cost, objective.ridge * costs / squares))
 
 
 class Multipliers:
+    """An iteration minimises one rounded hinge, and then sharpens it."""
+
     def __init__(self, context: MethodContext[PartitionedLinearObjective]) -> None:
         self.context, self.objective = context, context.objective
         self.free_curvature = 0.0 if self.objective.free is None else _damping(self.objective)
@@ -75,6 +84,7 @@ class Multipliers:
         return MultipliersState(best, sharpness, duals, lower_bound)
 
     def _rounded(self, duals: PerPartition | None, sharpness: float) -> LinearObjective:
+        """Return the objective whose hinge is rounded off, and shifted in each row by its dual."""
         whole, own = self.objective, self.objective.partitions.own
         if duals:
             shifts = (duals[p.number] / (sharpness * p.costs.clip(1e-300)) for p in own)
@@ -89,7 +99,10 @@ class Multipliers:
     def _minimum(
         self, rounded: LinearObjective, w: np.ndarray, enough: float
     ) -> tuple[LinearPoint, bool]:
-        """Also tells whether it is within `enough` of the least value, or as near as it gets."""
+        """Take Newton steps, and say whether they came within `enough` of the least value.
+
+        A point that rounding keeps from improving counts as near enough.
+        """
         context = MethodContext(rounded, self.context.options, self.context.target)
         method, is_solved = Descent(context, Newton(context, np.float64)), True
         state = method.start(rounded.at(w))

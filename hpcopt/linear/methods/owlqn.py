@@ -1,4 +1,7 @@
-"""OWL-QN (Andrew and Gao)."""
+"""OWL-QN is L-BFGS for an L1 penalty or bounds (Andrew and Gao 2007).
+
+w = projection on the face of (w - step * inverse Hessian @ shortest subgradient)
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,8 @@ Array = np.ndarray
 @checkpointed
 @dataclass(frozen=True)
 class OwlState:
+    """This is the state of OWL-QN between two iterations."""
+
     point: Point
     steps: Vector  # the latest, oldest first
     changes: Vector  # of the smooth part's gradient
@@ -26,7 +31,7 @@ class OwlState:
 
 
 class OwlQn:
-    """OWL-QN (Andrew and Gao), with the pairs restricted to the weights that may move."""
+    """This form of OWL-QN restricts its pairs to the weights that may move."""
 
     def __init__(self, context: MethodContext) -> None:
         self.context, self.space = context, context.space
@@ -42,18 +47,22 @@ class OwlQn:
             if options.preconditioner != "none":
                 scales = point.smooth.diagonal_preconditioner(np.float64).solve(scales)
         face = point.face()
-        pairs = state.steps * face.moving, state.changes * face.moving
-        direction = _two_loops(self.space, point.gradient, scales, *pairs)
-        end, _ = backtrack(self.context, point, point.w + direction, face)
-        pairs = end.w - point.w, end.smooth.gradient - point.smooth.gradient
-        steps, changes = (
-            np.vstack([old, new])[-(options.history or 10) :]
-            for old, new in zip((state.steps, state.changes), pairs, strict=True)
+        direction = _two_loops(
+            self.space,
+            point.gradient,
+            scales,
+            state.steps * face.moving,
+            state.changes * face.moving,
         )
+        end, _ = backtrack(self.context, point, point.w + direction, face)
+        pairs = options.history or 10
+        steps = np.vstack([state.steps, end.w - point.w])[-pairs:]
+        changes = np.vstack([state.changes, end.smooth.gradient - point.smooth.gradient])[-pairs:]
         return OwlState(end, steps, changes, scales)
 
 
 def _two_loops(space: Space, gradient: Array, scales: Array, steps: Array, changes: Array) -> Array:
+    """Return the L-BFGS direction by the two-loop recursion, skipping pairs without curvature."""
     direction, used = -gradient, []
     for s, y in zip(steps[::-1], changes[::-1], strict=True):
         sy, sd, yy = space.dots((s, y), (s, direction), (y, scales * y))

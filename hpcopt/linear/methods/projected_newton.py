@@ -1,6 +1,9 @@
-"""Methods for an L1 penalty or bounds. A step stays on one face, where the objective is smooth.
+"""The projected Newton method minimises with an L1 penalty or bounds (after Lin and More 1999).
 
-A weight that would leave the face stops at its edge, so zeros and bounds are met exactly.
+    step = argmin of gradient.s + s.(Hessian + damping).s / 2, with w + s on the face of w
+
+The face is the box around w in which the objective is smooth. A weight that would leave it stops at
+its edge, so zeros and bounds are met exactly.
 """
 
 from __future__ import annotations
@@ -28,6 +31,8 @@ _TIGHTEST, _LOOSEST = 0.003, 0.1
 
 @checkpointed
 class NewtonState(NamedTuple):
+    """This is the state of the projected Newton method between two iterations."""
+
     point: Point
     # Without an L2 penalty the Hessian may be singular, so this much of `scales` is added to it.
     damping: float = _FIRST_DAMPING
@@ -36,7 +41,7 @@ class NewtonState(NamedTuple):
 
 
 class ProjectedNewton:
-    """Minimises the quadratic model on the face, as Lin and More's TRON does within bounds."""
+    """An iteration minimises the quadratic model on the face, and then backtracks."""
 
     def __init__(self, context: MethodContext, dtype: type) -> None:
         self.context, self.space, self.dtype = context, context.space, dtype
@@ -68,11 +73,13 @@ class ProjectedNewton:
     def _minimum(
         self, w: Array, gradient: Array, hessian: ReducedHessian, face: Face, forcing: float
     ) -> tuple[Array, float]:
-        """Conjugate gradients, again and again, each time without the weights that met an edge.
+        """Run conjugate gradients repeatedly, each time without the weights that met an edge.
 
-        Also returns the share of the promised decrease that the edges have allowed.
+        Return the weights, and the share of the promised decrease that the edges have allowed.
         """
-        space, (lower, upper, moving), gained, promised = self.space, face, 0.0, 1e-300
+        space = self.space
+        lower, upper, moving = face
+        gained, promised = 0.0, 1e-300
         is_plain = self.context.options.preconditioner == "none"
         preconditioner = (lambda moving: np.copy) if is_plain else hessian.preconditioners()
         for _ in range(_MOST_FACES):
@@ -84,21 +91,22 @@ class ProjectedNewton:
                 forcing=forcing,
                 max_products=_MOST_PRODUCTS,
             )
-            direction, promised = model.step.astype(np.float64), gained + model.decrease or promised
+            direction = model.step.astype(np.float64)
+            promised = gained + model.decrease or promised
             edges = np.where(direction > 0, upper, lower)
             room = np.where(direction != 0, (edges - w) / direction, np.inf)
             if not space.comm.any(bool((room < 1).any())):
                 return w + direction, 1.0
             first = -space.largest(-np.where(room > 0, room, np.inf))
-            for step in sorted(
-                {1.0, *(s for s in (0.25, 0.06, first) if first <= s < 1)}, reverse=True
-            ):
+            shorter = {step for step in (0.25, 0.06, first) if first <= step < 1}
+            for step in [1.0, *sorted(shorter, reverse=True)]:
                 trial = np.where(room <= step, edges, w + step * direction)
                 move: Array = (trial - w).astype(self.dtype)
                 image = hessian.times(move)
                 slope, curvature = space.dots((gradient, move), (image, move))
                 if slope < 0 and slope + curvature / 2 <= 0.1 * slope:
-                    w, gradient, gained = trial, gradient + image, gained - slope - curvature / 2
+                    w, gradient = trial, gradient + image
+                    gained = gained - slope - curvature / 2
                     break
             else:
                 step = 0.0

@@ -1,4 +1,6 @@
-"""Mini-batch SGD. An iteration is one epoch.
+"""Mini-batch SGD steps along the gradient of a few rows. An iteration is one epoch.
+
+    w = (w - rate * rows * mean gradient of the batch's losses) / (1 + rate * ridge)
 
 Each partition takes `local_steps` steps, and then the moves are averaged; with one step, that is
 the same as averaging the gradients. With a `staleness`, rank 0 is a parameter server, and a rank
@@ -30,12 +32,26 @@ _STEPS_PER_EPOCH = 32  # unless the user sets the batch size
 
 @checkpointed
 class SgdState(NamedTuple):
+    """This is the state of SGD between two epochs."""
+
     point: Point
     iteration: int = 0
     rate: float | None = None
 
 
+class _Steps(NamedTuple):
+    """These settings hold for all steps of an epoch."""
+
+    batch: int
+    rate: float
+    ridge: float
+    free: Array  # the places of the unpenalised weights
+    rows: int  # of all partitions
+
+
 class Sgd:
+    """An iteration runs one epoch, and halves the rate if the objective has not fallen."""
+
     def __init__(self, context: MethodContext[PartitionedLinearObjective]) -> None:
         self.objective, self.options = context.objective, context.options
         self.rows = self.objective.shape.rows * context.space.n_outputs
@@ -51,18 +67,18 @@ class Sgd:
         rate = state.rate or self._first_rate(state.point)
         shares = RowCache(_shuffled, self.options.seed, state.iteration, self.rounds)
         free = np.empty(0, np.intp) if objective.free is None else objective.free
-        how = self.batch, rate, objective.ridge, free, self.rows
+        steps = _Steps(self.batch, rate, objective.ridge, free, self.rows)
 
-        def own_move(w: Array, turn: int) -> Any:
+        def own_move(w: Array, round_number: int) -> Any:
             moves = space.threads.map(
-                lambda local: _move(local, shares, turn, how, w), objective.own_locals()
+                lambda local: _move(local, shares, round_number, steps, w), objective.own_locals()
             )
             return reduce(operator.add, moves).vector
 
         w, passes = state.point.w, objective.passes
         if staleness is None:
-            for turn in range(self.rounds):
-                w = w + objective.sum_local(_move, shares, turn, how, w)[0]
+            for round_number in range(self.rounds):
+                w = w + objective.sum_local(_move, shares, round_number, steps, w)[0]
         else:
             w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
         objective.passes = passes + 1
@@ -75,7 +91,7 @@ class Sgd:
         )
 
     def _first_rate(self, point: Point) -> float:
-        """The inverse of the curvature that a batch is expected to have, or the user's rate."""
+        """Return the user's rate, or the inverse of the curvature that a batch should have."""
         if self.options.step_size:
             _, (cost,) = self.objective.sum_local(_total_cost)
             return self.options.step_size * self.objective.space.n_outputs / cost
@@ -93,17 +109,22 @@ def _rows(partition: Partition) -> int:
 
 
 def _shuffled(partition: Partition, seed: int, epoch: int, rounds: int) -> list[Array]:
+    """Shuffle a partition's rows, and cut them into one share for each round."""
     rng = np.random.default_rng([seed, epoch, partition.number])
     return np.array_split(rng.permutation(partition.targets.size), rounds)
 
 
 def _move(
-    local: LinearLocalObjective, shares: RowCache[list[Array]], turn: int, how: Any, w: Array
+    local: LinearLocalObjective,
+    shares: RowCache[list[Array]],
+    round_number: int,
+    steps: _Steps,
+    w: Array,
 ) -> Sum:
-    """This partition's share of the averaged move."""
-    batch, rate, ridge, free, rows = how
-    local.minibatches(local.recall(shares)[turn], batch, rate, ridge, free, rows, moved := w.copy())
-    return Sum(local.rows / rows * (moved - w))
+    """Take one round's steps, and return this partition's share of the averaged move."""
+    order, moved = local.recall(shares)[round_number], w.copy()
+    local.minibatches(order, steps.batch, steps.rate, steps.ridge, steps.free, steps.rows, moved)
+    return Sum(local.rows / steps.rows * (moved - w))
 
 
 def _total_steepness(local: LinearLocalObjective) -> Sum:

@@ -1,9 +1,8 @@
-"""A linear objective plus an L1 penalty, within bounds on the weights."""
+"""A composite objective is a smooth linear one plus an L1 penalty, within bounds on the weights."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
@@ -16,10 +15,11 @@ from hpcopt.matrices.partition import Partition
 from hpcopt.parallel.tasks import RowCache, Sum
 
 Array = np.ndarray
-Operator = Callable[[Array], Array]
 
 
 class Composite:
+    """This is smooth(w) + lasso * |w|_1 for lower <= w <= upper. Intercepts are left free."""
+
     is_convex = True
 
     def __init__(self, smooth: LinearObjective, lasso: float, lower: Array, upper: Array) -> None:
@@ -37,7 +37,7 @@ class Composite:
         self.smooth.passes = passes
 
     def at(self, w: Array) -> CompositePoint:
-        """At the nearest weights within the bounds."""
+        """Evaluate the objective at the nearest weights within the bounds."""
         w = w.clip(self.lower, self.upper)
         smooth, lassos = self.smooth.at(w), self.lassos
         upwards = smooth.gradient + np.where(w < 0, -lassos, lassos)
@@ -49,7 +49,7 @@ class Composite:
 
 
 class Face(NamedTuple):
-    """The box around a point in which the objective is smooth, and the weights that may move."""
+    """A face is the box around a point in which the objective is smooth."""
 
     lower: Array
     upper: Array
@@ -58,6 +58,8 @@ class Face(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CompositePoint:
+    """This is a composite objective evaluated at some weights."""
+
     objective: Composite
     smooth: LinearPoint
     w: Array
@@ -65,6 +67,7 @@ class CompositePoint:
     gradient: Array  # the shortest subgradient
 
     def face(self) -> Face:
+        """Return the face that steepest descent enters, with the weights that may move in it."""
         objective, w = self.objective, self.w
         side = np.where(w == 0, -self.gradient, w) * objective.lassos
         lower = np.where(side > 0, objective.lower.clip(min=0), objective.lower)
@@ -73,7 +76,7 @@ class CompositePoint:
         return Face(lower, upper, inside | (self.gradient != 0))
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
-        """The duality gap at the loss's slopes, shrunk as far as it takes to make them feasible."""
+        """Return the duality gap at the loss's slopes, shrunk until they are feasible."""
         objective, smooth, w = self.objective, self.objective.smooth, self.w
         space, ridge, lasso = objective.space, smooth.ridge, objective.lasso
         if not objective.has_proof:
@@ -94,13 +97,13 @@ class CompositePoint:
         return float(gain) + space.sum(smooth.penalised(gaps))
 
     def _is_nonsmooth(self, *_: object) -> NoReturn:
-        raise NotImplementedError("the table of solvers offers only those that mind the kinks")
+        raise NotImplementedError("the registry offers only solvers for nonsmooth objectives")
 
     along = hessian_times = preconditioner = _is_nonsmooth
 
 
 def _loss_gap(partition: Partition, loss: Loss, state: RowCache[RowState], shrink: float) -> Sum:
-    """By Fenchel and Young, this is 0 if the slopes are not shrunk."""
+    """Sum the loss's Fenchel-Young gap, which is 0 if the slopes are not shrunk."""
     value, margins, slopes, _ = state.on(partition)
     conjugate = loss.conjugate(shrink * slopes, partition.targets, partition.costs)
     return Sum(scalars=np.array([value + conjugate - shrink * slopes @ margins]))

@@ -1,4 +1,4 @@
-"""Choosing and building the preconditioner of a linear objective, by the shape of its data."""
+"""This module chooses the preconditioner of a linear objective by the shape of its data."""
 
 from __future__ import annotations
 
@@ -54,11 +54,12 @@ class _Point(Protocol):
 
 
 def is_narrow(space: Space) -> bool:
+    """Return whether one output's Hessian can be factored in a few milliseconds."""
     return space.width <= _NARROW * space.n_outputs
 
 
 def can_factor(objective: _Objective) -> bool:
-    """Several outputs make for long solves, which repay a Hessian that costs more."""
+    """Return whether factoring the Hessian pays. The long solves of several outputs repay more."""
     space = objective.space
     width = space.width // space.n_outputs
     is_repaid = space.n_outputs > 1 and width**3 <= 50 * objective.shape.nonzeros
@@ -67,6 +68,7 @@ def can_factor(objective: _Objective) -> bool:
 
 
 def choose(point: _Point, dtype: type, thorough: bool) -> Preconditioner:
+    """Build a factored, a low-rank or a centred diagonal preconditioner: the best affordable."""
     objective, diagonal = point.objective, point.loss_diagonal(dtype)
     shape, space = objective.shape, objective.space
     width = space.width // space.n_outputs
@@ -86,18 +88,19 @@ def choose(point: _Point, dtype: type, thorough: bool) -> Preconditioner:
 
 
 def sampled_hessians(point: _Point, diagonal: Array) -> Array:
-    """One for each output of a model that can be factored."""
+    """Estimate each output's Hessian from a sample of the rows."""
     objective, space = point.objective, point.objective.space
     width = max(1, space.width // space.n_outputs)
     # The sample costs about as much as a few passes, and is all rows of a small data set.
     affordable = (50 * objective.shape.nonzeros + 10**8 // space.n_outputs) // width**2
     rows = min(max((20 if is_narrow(space) else 4) * width, affordable), 1 << 17)
-    known = objective.partitions, point.state, diagonal, objective.ridges()
-    return preconditioners.sampled_hessians(*known, rows)
+    return preconditioners.sampled_hessians(
+        objective.partitions, point.state, diagonal, objective.ridges(), rows
+    )
 
 
 def mean_and_rest(point: _Point, diagonal: Array) -> tuple[Array, Array]:
-    """The Hessian as `outer(mean, mean)` plus a diagonal, for each output."""
+    """Approximate each output's Hessian as `outer(mean, mean)` plus a diagonal."""
     objective, space = point.objective, point.objective.space
     _, curvatures = objective.partitions.sum(tasks.total_curvature, point.state)
     if objective.loss.classes > 1:

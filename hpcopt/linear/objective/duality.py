@@ -1,4 +1,7 @@
-"""Lower bounds on a linear objective from dual variables, one for each row and output."""
+"""Dual variables, one for each row and output, give a lower bound on a linear objective.
+
+bound = -conjugate of the loss at -duals - |X.T @ duals|^2 / (2 * ridge)
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,10 @@ Array = np.ndarray
 def dual_value(
     objective: PartitionedLinearObjective, duals: PerPartition, w: Array | None = None
 ) -> float:
-    """`w` is X.T @ duals / ridge, if that is known. It saves a pass unless an intercept is free."""
+    """Return the lower bound that these duals prove.
+
+    `w` is X.T @ duals / ridge, if that is known. It saves a pass unless an intercept is free.
+    """
     scales = np.ones((2, objective.space.n_outputs))
     if objective.free is not None:  # The duals must sum to zero: shrink the heavier sign's.
         sums = objective.sum_local(_sums_by_sign, duals)[1].reshape(2, -1)

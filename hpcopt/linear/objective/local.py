@@ -1,4 +1,4 @@
-"""One partition's share of a linear objective, for methods that work locally between rounds."""
+"""A local objective is one partition's loss, for methods that work locally between rounds."""
 
 from __future__ import annotations
 
@@ -56,6 +56,7 @@ class PartitionedLinearObjective(LinearObjective):
         return Span(np.zeros((capacity, self.space.size), dtype), np.zeros((capacity, capacity)))
 
     def affordable_span(self, dtype: type) -> int:
+        """Return how many vectors of a subspace fit in about as much memory as the data takes."""
         comm = self.space.comm
         columns, rows = max(comm.gather(self.space.size)), self.shape.rows / comm.size
         room = max(_LEAST_SPAN_BYTES, 12 * self.shape.nonzeros / comm.size)
@@ -63,7 +64,7 @@ class PartitionedLinearObjective(LinearObjective):
 
 
 class LinearLocalObjective:
-    """Nothing here communicates."""
+    """This is the loss over one partition's rows, evaluated without communication."""
 
     def __init__(self, partition: Partition, loss: Loss) -> None:
         self._partition, self._loss = partition, loss
@@ -83,13 +84,13 @@ class LinearLocalObjective:
         return float(self._partition.costs.sum())
 
     def objective(self, ridge: float) -> LinearObjective:
-        """This partition's loss, plus ridge / 2 * |w|^2."""
+        """Return this partition's loss plus ridge / 2 * |w|^2."""
         partitions = Partitions([self._partition], 1, self.space)
         self._objectives.append(LinearObjective(partitions, self._loss, ridge, Shape(self.rows)))
         return self._objectives[-1]
 
     def curvature_at(self, point: LinearPosition, ridge: float) -> LinearPoint:
-        """The local objective's Hessian at a point of the whole one, for no pass at all."""
+        """Return a point that has the local Hessian at a point of the whole. It takes no pass."""
         return LinearPoint(self.objective(ridge), 0.0, self.space.zeros(), point.state, point.w)
 
     def recall(self, cache: RowCache[T]) -> T:
@@ -109,7 +110,7 @@ class LinearLocalObjective:
         return tasks.transposed_times(self._partition, factors)
 
     def steepest_rows(self) -> Array:
-        """The most curvature that each row's loss can have in any direction."""
+        """Return the most curvature that each row's loss can have in any direction."""
         return self._loss.most_curvature * self._partition.costs * self._norms
 
     def column_counts(self) -> Array:
@@ -129,7 +130,7 @@ class LinearLocalObjective:
     def minibatches(
         self, order: Array, batch: int, rate: float, ridge: float, free: Array, rows: int, w: Array
     ) -> None:
-        """Steps on the whole objective, with each batch standing in for all its `rows`."""
+        """Take SGD steps on the whole objective, with each batch standing in for all `rows`."""
         self._rows_visited += order.size
         row_kernels.minibatches(*self._data, order, batch, rate, ridge, free, rows, w)
 
@@ -145,7 +146,11 @@ class LinearLocalObjective:
         gradient: Array,
         rng: np.random.Generator,
     ) -> Array:
-        """An epoch on so many copies of the loss at one point and of its quadratic at another."""
+        """Run an epoch of SVRG, and return the move.
+
+        The function is a multiple of the loss about one point, plus a multiple of its quadratic
+        model at another. `exact` and `quadratic` give each multiple and point.
+        """
         x, kind, targets, costs = self._data
         margins = exact[1].state.on(self._partition).margins
         curvatures = quadratic[0] * quadratic[1].state.on(self._partition).curvatures
@@ -174,6 +179,7 @@ class LinearLocalObjective:
 
 
 def _run(partition: Partition, loss: Loss, task: Callable[..., Sum], *arguments: Any) -> Sum:
+    """Run a task on a partition's local objective, and append its count of passes."""
     local = LinearLocalObjective(partition, loss)
     vector, scalars = task(local, *arguments)
     return Sum(vector, np.append(scalars, local.passes))

@@ -1,4 +1,4 @@
-"""Approximate inverses of a linear objective's Hessian, `ridge * I + X.T @ D @ X`."""
+"""These preconditioners approximate the inverse of the Hessian, `ridge * I + X.T @ D @ X`."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ _SAMPLE_BLOCK_ENTRIES = 1 << 21
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class Diagonal:
+    """This is Jacobi's preconditioner."""
+
     inverse: Vector
     is_costly = False
 
@@ -36,7 +38,7 @@ class Diagonal:
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class Centred:
-    """A diagonal plus the direction of the mean row, inverted by Sherman and Morrison's formula."""
+    """This inverts a diagonal plus the mean row's direction, by Sherman and Morrison's formula."""
 
     space: Space
     inverse: Vector
@@ -52,7 +54,7 @@ class Centred:
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class Factored:
-    """The whole Hessian of each output of a narrow model, as `inverse = root.T @ root`."""
+    """This holds each output's whole Hessian for a narrow model, as `inverse = root.T @ root`."""
 
     roots: Array
     classes: int = 1  # A softmax is flat along the sum of so many outputs, so that is left out.
@@ -74,7 +76,7 @@ class Factored:
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """The Hessian's leading directions plus a diagonal, inverted by Woodbury's identity."""
+    """This inverts the Hessian's leading directions plus a diagonal, by Woodbury's identity."""
 
     inverse: Array
     correction: Array
@@ -91,9 +93,10 @@ def diagonal(curvatures: Array) -> Diagonal:
 
 
 def centred(space: Space, mean: Array, rest: Array) -> Centred:
-    """X.T @ D @ X is `outer(mean, mean)` plus a covariance, which is nearly diagonal.
+    """Build the inverse of `outer(mean, mean) + diag(rest)`.
 
-    Counts and tf-idf values are all positive, so the first term is their largest eigenvalue by far.
+    X.T @ D @ X is the first term plus a covariance, which is nearly diagonal. Counts and tf-idf
+    values are all positive, so the first term is their largest eigenvalue by far.
     """
     inverse = 1 / _positive(rest)
     correction = mean * inverse
@@ -104,7 +107,10 @@ def centred(space: Space, mean: Array, rest: Array) -> Centred:
 def sampled_hessians(
     partitions: Partitions, state: RowCache[RowState], loss_diagonal: Array, ridges: Any, rows: int
 ) -> Array:
-    """Each output's, from `rows` rows. The exact diagonal makes up for rare columns they miss."""
+    """Estimate each output's Hessian from about `rows` rows.
+
+    The exact diagonal makes up for rare columns that the sample misses.
+    """
     n_outputs, dtype = partitions.space.n_outputs, loss_diagonal.dtype.type
     width = loss_diagonal.size // n_outputs
     precision = dtype if n_outputs > 1 else np.float64
@@ -118,7 +124,10 @@ def sampled_hessians(
 
 
 def inverse_root(hessian: Array, quickly: bool) -> Array:
-    """`quickly` pays for importing SciPy, which takes longer than one small fit."""
+    """Return a matrix R for which R.T @ R is the inverse of a Hessian.
+
+    With `quickly` it pays for importing SciPy, which takes longer than one small fit.
+    """
     scale = _positive(hessian.diagonal()) ** -0.5
     balanced = np.nan_to_num(hessian * scale * scale[:, None])
     if quickly and scale.size:
@@ -134,7 +143,7 @@ def inverse_root(hessian: Array, quickly: bool) -> Array:
 def low_rank(
     partitions: Partitions, state: RowCache[RowState], loss_diagonal: Array, ridge: Any
 ) -> LowRank:
-    """A randomised Nystrom approximation from a sample of the rows, for all outputs alike."""
+    """Build a randomised Nystrom approximation from a sample of the rows, for all outputs alike."""
     probes = np.random.default_rng(0).standard_normal((SKETCH_RANK, loss_diagonal.size))
     probes = (probes / np.sqrt(_positive(ridge + loss_diagonal))).astype(loss_diagonal.dtype)
     _, images = partitions.sum(_sampled_products, state, SKETCH_ROWS / partitions.count, probes)
@@ -152,12 +161,12 @@ def low_rank(
 
 
 def _by_column(v: Array, matrix: Array) -> Array:
-    """One row for each column of the matrix, and one column for each output."""
+    """Reshape a vector to a row for each of the matrix's columns, and a column for each output."""
     return v.reshape(matrix.shape[1], v.size // max(1, matrix.shape[1]))
 
 
 def _positive(curvatures: Array) -> Array:
-    """Without a penalty, a column whose rows are all switched off has no curvature."""
+    """Replace zeros by ones. Without a penalty, a column with no active row has no curvature."""
     return np.where(curvatures > 0, curvatures, 1)
 
 
@@ -181,7 +190,7 @@ def _sampled_products(
 
 
 def _sample(partition: Partition, curvatures: Array, rows: float, dtype: Any) -> Iterator[Array]:
-    """About `rows` rows, drawn by curvature and scaled so that their Gram matrix is unbiased."""
+    """Yield about `rows` rows, drawn by curvature and scaled for an unbiased Gram matrix."""
     n_outputs = partition.n_outputs
     chances = (curvatures > 0).astype(np.float64)
     if chances.sum() > rows:

@@ -1,4 +1,4 @@
-"""A linear objective's Hessian among a few of its columns, on vectors that hold those alone."""
+"""A reduced Hessian is the Hessian among a few columns, on vectors that hold those alone."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Operator = Callable[[Array], Array]
 
 
 class ReducedHessian:
-    """Its products read only those columns' entries. `added` goes on its diagonal."""
+    """Its products read only the chosen columns' entries. `added` goes on its diagonal."""
 
     def __init__(self, point: LinearPoint, chosen: Array, dtype: type) -> None:
         """`chosen` marks all outputs of some columns."""
@@ -31,7 +31,7 @@ class ReducedHessian:
         return self.point.hessian_times(self._full, self.blocks)[self.places] + self.added * v
 
     def preconditioners(self) -> Callable[[Array], Operator]:
-        """What gives a preconditioner for any marked subset of the weights."""
+        """Return a function that builds a preconditioner for any marked subset of the weights."""
         point, space = self.point, self.space
         if conditioning.can_factor(point.objective) and conditioning.is_narrow(space):
             hessians = conditioning.sampled_hessians(point, self.diagonal)

@@ -1,4 +1,4 @@
-"""The objective of a linear model: ridge / 2 * |w|^2 + sum of cost_i * loss(y_i, w.x_i).
+"""The smooth objective of a linear model is ridge / 2 * |w|^2 + sum of cost_i * loss(y_i, w.x_i).
 
 With several outputs, w holds the weights of them all. The penalty may leave out the intercepts.
 """
@@ -28,6 +28,8 @@ Array = np.ndarray
 
 
 class LinearObjective:
+    """This is the loss summed over all partitions, plus an L2 penalty. See `Objective`."""
+
     is_convex = True
 
     def __init__(
@@ -54,14 +56,14 @@ class LinearObjective:
         return self.ridge > 0
 
     def penalised(self, v: Array) -> Array:
-        """`v` with zeros for the free intercepts."""
+        """Return `v` with zeros for the free intercepts."""
         if self.free is not None:
             v = v.copy()
             v[self.free] = 0
         return v
 
     def ridges(self, dtype: type = np.float64) -> Any:
-        """The penalty's curvature in each weight: one number, if that will do."""
+        """Return the penalty's curvature in each weight, or one number if they are all the same."""
         if self.free is None:
             return self.ridge
         ridges: Array = np.full(self.space.size, self.ridge, dtype)
@@ -76,6 +78,7 @@ class LinearObjective:
         return LinearPoint(self, value, gradient + self.ridge * penalised, state, w)
 
     def mean_row(self, dtype: type) -> Array:
+        """Return the rows' mean, weighted by each output's costs."""
         if dtype not in self._mean_rows:
             total, costs = self.sweep(tasks.weighted_rows, dtype)
             self._mean_rows[dtype] = times_each_output(total, 1 / costs.clip(1e-300))
@@ -89,6 +92,8 @@ class LinearObjective:
 
 @dataclass(frozen=True, eq=False)
 class LinearEstimate:
+    """An estimate is a value and a gradient that were carried along a line, not computed afresh."""
+
     objective: LinearObjective
     value: float
     gradient: Array
@@ -100,13 +105,15 @@ class LinearEstimate:
 
 @dataclass(frozen=True, eq=False)
 class LinearPoint(LinearEstimate):
+    """This is the objective evaluated exactly at some weights. See `Point`."""
+
     w: Array
 
     def hessian_times(self, v: Array, some: RowCache[Blocks] | None = None) -> Array:
-        """`some` are blocks that may lack the columns in which v is zero."""
+        """Multiply by the Hessian. `some` are blocks that may lack the columns where v is zero."""
         objective = self.objective
-        arguments = objective.loss, self.state, objective.partitions.spread(v), some
-        product, _ = objective.sweep(tasks.hessian_times, *arguments)
+        local = objective.partitions.spread(v)
+        product, _ = objective.sweep(tasks.hessian_times, objective.loss, self.state, local, some)
         pull = objective.ridge * v
         if objective.free is not None:
             pull[objective.free] = objective.free_curvature * v[objective.free]
@@ -126,6 +133,7 @@ class LinearPoint(LinearEstimate):
         return self.objective.sweep(tasks.hessian_diagonal, self.state, dtype, some)[0]
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
+        """Return the duality gap at the loss's slopes, which is |gradient|^2 / (2 * ridge)."""
         objective = self.objective
         if not objective.has_proof:
             return math.inf
@@ -138,17 +146,22 @@ class LinearPoint(LinearEstimate):
         return gain + objective.space.dot(gradient, gradient) / (2 * objective.ridge)
 
     def at_best_intercepts(self) -> tuple[float, Array, RowCache[RowState]]:
-        """What they gain, and the gradient and the rows' state there."""
+        """Return what the best intercepts save, and the gradient and the rows' state there.
+
+        The saving is infinite if the slopes there are not a feasible dual point.
+        """
         objective = self.objective
         if objective.free is None:
             return 0.0, self.gradient, self.state
         gain, state = best_intercepts(objective.partitions, objective.loss, self.state)
+        if state is self.state:
+            return gain, objective.penalised(self.gradient), state
         gradient, _ = objective.sweep(tasks.gradient_in, state)
         return gain, objective.penalised(gradient + objective.ridge * self.w), state
 
 
 class LinearLine:
-    """The first Taylor expansion takes one pass, for X @ direction; later ones take none."""
+    """This is the objective along a direction. Only its first Taylor expansion takes a pass."""
 
     def __init__(self, start: LinearEstimate, direction: Array) -> None:
         self.start, self.direction, self.value = start, direction, start.value
@@ -156,7 +169,9 @@ class LinearLine:
         self.smooth = objective.loss.smooth
         gradient = start.gradient.astype(direction.dtype, copy=False)
         self.penalised = objective.penalised(direction)
-        others = [gradient, direction, *[self.penalised] * (objective.free is not None)]
+        others = [gradient, direction]
+        if objective.free is not None:
+            others.append(self.penalised)
         self.slope, *squares = objective.space.dots(*((other, direction) for other in others))
         self.length, self.curvature = squares[0] ** 0.5, objective.ridge * squares[-1]
         self.changes = RowCache(
@@ -169,8 +184,15 @@ class LinearLine:
         # cancellation between the slopes of loss and penalty, which float32 could not afford.
         assert 1 <= degree <= MAX_DEGREE
         objective = self.objective
-        arguments = objective.loss, self.start.state, self.changes, float(step), degree
-        terms = objective.partitions.sum(tasks.taylor_beyond_tangent, *arguments)[1].tolist()
+        _, sums = objective.partitions.sum(
+            tasks.taylor_beyond_tangent,
+            objective.loss,
+            self.start.state,
+            self.changes,
+            float(step),
+            degree,
+        )
+        terms = sums.tolist()
         curvature = self.curvature
         terms[0] += step * (self.slope + step * curvature / 2)
         terms[1] += self.slope + step * curvature
@@ -183,7 +205,7 @@ class LinearLine:
         return self.objective.at(self.start.w + step * self.direction)
 
     def estimate(self, step: float) -> LinearEstimate:
-        """Moves the margins instead of recomputing them, and works in the direction's precision."""
+        """Estimate the point at `step` by moving the margins, in the direction's precision."""
         objective, dtype = self.objective, self.direction.dtype
         lineage = objective.loss, self.start.state, self.changes, step
         can_be_lost = objective.partitions.can_lose_caches

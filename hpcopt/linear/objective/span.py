@@ -1,4 +1,4 @@
-"""A linear objective within the span of a few vectors.
+"""This module restricts a linear objective to the span of a few vectors.
 
 With the vectors' margins kept, its derivatives take no pass over the data and no vector round.
 """
@@ -24,7 +24,7 @@ Array = np.ndarray
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class Span:
-    """The latest vectors, of unit length, in a ring buffer."""
+    """A span holds the latest vectors, scaled to unit length, in a ring buffer."""
 
     vectors: Vector
     overlaps: Array
@@ -36,7 +36,7 @@ class Span:
         return slice(min(self.count, len(self.vectors)))
 
     def including(self, objective: LinearObjective, new: list[Array]) -> Span:
-        """Reuses this span's buffers. The oldest vectors make way."""
+        """Return the span with new vectors in place of the oldest. It reuses this one's buffers."""
         space, vectors, count = objective.space, self.vectors, self.count
         images, slots = self.images or RowCaches(RowCache(tasks.times, v) for v in vectors), []
         for vector, square in zip(new, space.dots(*((v, v) for v in new)), strict=True):
@@ -58,7 +58,7 @@ class Span:
 
 
 class LinearSpanModel:
-    """phi(c) = f(w + c @ vectors) - f(w)"""
+    """This is phi(c) = f(w + c @ vectors) - f(w)."""
 
     def __init__(self, point: LinearPoint, span: Span) -> None:
         self.point, self.span, self.objective = point, span, point.objective
@@ -68,10 +68,12 @@ class LinearSpanModel:
         self.penalty = self.objective.ridge * span.overlaps[span.used, span.used]
 
     def expand(self, c: Array) -> tuple[float, Array, Array]:
-        """Value, gradient and Hessian, in one small reduction."""
+        """Return phi's value, gradient and Hessian, which take one small reduction."""
         objective, k = self.objective, c.size
-        arguments = objective.loss, self.point.state, (self.span.images or [])[:k], c
-        _, sums = objective.partitions.sum(_beyond_tangent, *arguments)
+        images = (self.span.images or [])[:k]
+        _, sums = objective.partitions.sum(
+            _beyond_tangent, objective.loss, self.point.state, images, c
+        )
         value = sums[0] + c @ (self.slopes + self.penalty @ c / 2)
         gradient = sums[1 : k + 1] + self.slopes + self.penalty @ c
         return float(value), gradient, sums[k + 1 :].reshape(k, k) + self.penalty
@@ -87,6 +89,7 @@ def _beyond_tangent(
     caches: list[RowCache[Array]],
     c: Array,
 ) -> Sum:
+    """Sum the value, gradient and Hessian in c of the loss less its tangent at c = 0."""
     before, images = start.on(partition), [cache.on(partition) for cache in caches]
     value, gradient, hessian = -before.loss, np.zeros(c.size), np.zeros((c.size, c.size))
     for rows in tasks.runs(partition):

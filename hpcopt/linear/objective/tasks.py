@@ -1,4 +1,4 @@
-"""The work of a linear objective on one partition. Each task is a function of its arguments."""
+"""These tasks do a linear objective's work on one partition, as functions of their arguments."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _RUN = 1 << 14
 
 
 class RowState(NamedTuple):
-    """A partition's summed loss, and each row's margin with the loss's derivatives there."""
+    """This is a partition's summed loss, and each row's margin with the loss's derivatives."""
 
     loss: float
     margins: Array
@@ -27,20 +27,20 @@ class RowState(NamedTuple):
 
 
 class RowChanges(NamedTuple):
-    """How the margins move along a direction, and the loss's slope along it."""
+    """This is how the margins move along a direction, and the loss's slope along it."""
 
     changes: Array
     slope: float
 
 
 def runs(partition: Partition) -> list[slice]:
-    """Long sums lose digits that a line search needs, so they are taken in runs of rows."""
+    """Cut the rows into short runs, since long sums lose digits that a line search needs."""
     run = max(1, _RUN // partition.n_outputs) * partition.n_outputs
     return [slice(start, start + run) for start in range(0, partition.targets.size + 1, run)]
 
 
 def by_output(partition: Partition, values: Array) -> Array:
-    """The sum over the rows for each output."""
+    """Sum values over the rows, for each output."""
     table = values.reshape(-1, partition.n_outputs)
     return np.ones(len(table)) @ table
 
@@ -77,7 +77,7 @@ def state_along(
     line: RowCache[RowChanges],
     step: float,
 ) -> RowState:
-    """For an estimate, which has no Hessian."""
+    """Return the rows' state at a step along a line, without the curvatures that estimates lack."""
     margins = start.on(partition).margins + step * line.on(partition).changes
     return state_at_margins(partition, loss, margins)._replace(curvatures=np.empty(0))
 
@@ -90,7 +90,7 @@ def changes_along(partition: Partition, state: RowCache[RowState], direction: Ar
 def value_and_gradient(
     partition: Partition, loss: Loss, w: Array, state: RowCache[RowState]
 ) -> Sum:
-    """One pass: each block is still in cache when its slopes are ready."""
+    """Sum the loss and its gradient in one pass, using each block while it is still in cache."""
     margins, slopes, curvatures = np.zeros((3, partition.targets.size))
     total, gradient, moved = 0.0, np.zeros(partition.width), w.any()
     for rows, matrix in partition.blocks:
@@ -116,7 +116,10 @@ def gradient_change(
     end: RowCache[RowState],
     dtype: Any,
 ) -> Sum:
-    """Half a pass. Its rounding is relative to the change, not to the gradient's large terms."""
+    """Sum the gradient's change over a step, in half a pass.
+
+    Its rounding is relative to the change, not to the gradient's large terms.
+    """
     before, after = start.on(partition), state_along(partition, loss, start, line, step)
     end.keep(partition, after)
     changes = np.subtract(after.slopes, before.slopes, out=np.empty(after.slopes.size, dtype))
@@ -131,7 +134,7 @@ def taylor_beyond_tangent(
     step: float,
     degree: int,
 ) -> Sum:
-    """Taylor coefficients about `step` of the loss less its tangent at step 0."""
+    """Sum the Taylor coefficients about `step` of the loss less its tangent at step 0."""
     state, (changes, slope) = start.on(partition), line.on(partition)
     margins, targets, costs = state.margins, partition.targets, partition.costs
     parts = [
@@ -143,7 +146,7 @@ def taylor_beyond_tangent(
 
 
 def within(partition: Partition, weights: Array, dtype: Any) -> Blocks:
-    """Blocks that may leave out the columns whose weights are not marked."""
+    """Return blocks that may leave out the columns whose weights are not marked."""
     columns = weights[:: partition.n_outputs] != 0
     return [(rows, matrix.within(columns, dtype)) for rows, matrix in partition.blocks]
 
@@ -192,7 +195,7 @@ def weighted_rows(partition: Partition, dtype: Any) -> Sum:
 
 
 def costs_and_squares(partition: Partition) -> Sum:
-    """The rows' costs, and their squared lengths weighted by them."""
+    """Sum the rows' costs, and their squared lengths weighted by the costs."""
     squares = np.zeros(partition.width)
     for rows, matrix in partition.blocks:
         matrix.add_squares(partition.costs[rows], squares)
