@@ -1,4 +1,4 @@
-"""spark-submit runs files, not modules."""
+"""This file runs the hpcopt command, since spark-submit takes files and not modules."""
 
 from hpcopt.cli.dispatch import main
 

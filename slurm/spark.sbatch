@@ -9,6 +9,7 @@
 
 # Load your site's modules here, Java among them. SPARK_LOCAL_DIRS should name a disk on each node.
 PATH=$PWD/.venv/bin:$PATH
+unset ${!SLURM_CPU_BIND@} ${!PMI_@} # A job that submits this one would leave its own.
 host=${SPARK_MASTER_HOST:-$(hostname)}
 port=$((20000 + SLURM_JOB_ID % 10000))
 master=spark://$host:$port
@@ -31,7 +32,8 @@ for _ in $(seq 300); do
     grep -q 'elected leader' "$log" && break
     sleep 0.2
 done
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" spark-class org.apache.spark.deploy.worker.Worker \
+srun --export=ALL --kill-on-bad-exit=0 --wait=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    spark-class org.apache.spark.deploy.worker.Worker \
     --cores "$SLURM_CPUS_PER_TASK" --work-dir "$SPARK_CONF_DIR/work" "$master" >>"$log" 2>&1 &
 
 python -m hpcopt.train --backend spark --master "$master" "$@"

@@ -4,6 +4,7 @@
 #SBATCH --job-name=hpcopt-train
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=1
 #SBATCH --time=1:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
@@ -11,12 +12,23 @@
 
 # Load your site's modules here. For Open MPI, use --mpi=pmix.
 PATH=$PWD/.venv/bin:$PATH
-checkpoint=hpcopt-$SLURM_JOB_ID.checkpoint
+unset ${!SLURM_CPU_BIND@} ${!PMI_@} # A job that submits this one would leave its own.
 
-srun --mpi=pmi2 --wait=3 python -m hpcopt.train --checkpoint "$checkpoint" "$@"
+# srun would take a lone colon for the start of a second program.
+arguments=()
+for word; do
+    [[ $word == : ]] && word=hpcopt-escaped:%3A
+    arguments+=("$word")
+done
+
+# hpcopt keeps $HPCOPT_JOB.checkpoint until the run has converged. It writes its exit code to
+# $HPCOPT_JOB.status, since srun gives another if it has ended a rank that was slow to leave.
+export HPCOPT_JOB=hpcopt-$SLURM_JOB_ID
+rm -f "$HPCOPT_JOB.status"
+srun --mpi=pmi2 --export=ALL --kill-on-bad-exit=0 --wait=3 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    python -m hpcopt.train "${arguments[@]}"
 status=$?
-case $status in
-0) rm -f "$checkpoint" ;;
-75) scontrol requeue "$SLURM_JOB_ID" ;;
-esac
-exit $status
+[ -s "$HPCOPT_JOB.status" ] && status=$(cat "$HPCOPT_JOB.status")
+rm -f "$HPCOPT_JOB.status"
+[ "$status" -eq 75 ] && scontrol requeue "$SLURM_JOB_ID"
+exit "$status"

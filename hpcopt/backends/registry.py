@@ -1,4 +1,4 @@
-"""The back ends, by the names that `--backend` takes."""
+"""These are the back ends, by the names that `--backend` takes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The hpcopt command, which runs any other and can start the ranks for it."""
+"""This is the hpcopt command, which runs any other and can start the ranks for it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import NoReturn
 from hpcopt.cli import run
 from hpcopt.errors import InputError
 from hpcopt.parallel import launch
-from hpcopt.parallel.mpirun import launcher_line
+from hpcopt.parallel.mpirun import escaped, launcher_line
 from hpcopt.version import __version__
 
 _USAGE = f"""usage: hpcopt COMMAND [-n RANKS] [--hosts A,B] ...
@@ -36,17 +36,26 @@ def main() -> NoReturn:
             raise InputError(f"{cause}.\n\n{_USAGE}")
         ranks, hosts = _take_launch_options(arguments) if command != "submit" else (1, [])
         if (ranks > 1 or hosts) and not {"-h", "--help"} & set(arguments):
-            line = launcher_line(ranks, hosts)
-            if "-" in arguments and not hosts:
-                launch.pass_standard_input_around_launcher()
-            os.execvp(line[0], [*line, sys.executable, "-m", f"hpcopt.{command}", *arguments])
+            _become_launcher(command, arguments, ranks, hosts)
     except InputError as error:
         print(f"hpcopt: error: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
     run.main(command, arguments)
 
 
+def _become_launcher(command: str, arguments: list[str], ranks: int, hosts: list[str]) -> NoReturn:
+    """Replace this process by an mpirun that runs the command."""
+    line = [*launcher_line(ranks, hosts), sys.executable, "-m", f"hpcopt.{command}"]
+    if "-" in arguments and not hosts:
+        launch.pass_standard_input_around_launcher()
+    if "SLURM_PTY_PORT" in os.environ:
+        # mpirun goes through srun, which would wait for the CPUs of an interactive shell.
+        os.environ.setdefault("SLURM_OVERLAP", "1")
+    os.execvp(line[0], [*line, *map(escaped, arguments)])
+
+
 def _take_launch_options(arguments: list[str]) -> tuple[int, list[str]]:
+    """Remove -n and --hosts from the arguments, and return the count of ranks and the hosts."""
     ranks, listed = _take("-n", arguments), _take("--hosts", arguments)
     if listed and os.path.isfile(listed):
         listed = re.sub(r"#.*", "", Path(listed).read_text("utf-8-sig", "replace"))
@@ -61,9 +70,12 @@ def _take_launch_options(arguments: list[str]) -> tuple[int, list[str]]:
 
 
 def _take(option: str, arguments: list[str]) -> str | None:
-    if option not in (arguments[: arguments.index("--")] if "--" in arguments else arguments):
-        return None
-    place = arguments.index(option)
-    value = "".join(arguments[place + 1 : place + 2])
-    del arguments[place : place + 2]
-    return value
+    """Remove an option from the arguments, and return its value if it was there."""
+    end = arguments.index("--") if "--" in arguments else len(arguments)
+    for place, word in enumerate(arguments[:end]):
+        if word == option:
+            del arguments[place]
+            return arguments.pop(place) if place < len(arguments) else ""
+        if word.startswith(f"{option}="):
+            return arguments.pop(place).partition("=")[2]
+    return None

@@ -11,7 +11,7 @@ import os
 import socket
 import subprocess
 import sys
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,6 +34,8 @@ _NETWORK_CURE = (
 
 
 class Finding(NamedTuple):
+    """A finding is one line of the report, with a cure if something could be better."""
+
     subject: str
     text: str
     cure: str = ""
@@ -46,15 +48,16 @@ class Finding(NamedTuple):
 
 
 def add_options(parser: Parser) -> None:
-    """It has only the common ones."""
+    """Add nothing, since doctor has only the common options."""
 
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
-    findings = [Finding("hpcopt", f"{__version__}, on {sys.executable}"), _library()]
+    library = _library()
+    findings = [Finding("hpcopt", f"{__version__}, on {sys.executable}"), library]
     findings += [*_hosts(workers), _cache(workers)]
     if workers.comm.size > 1:
         findings += _network(workers)
-    elif not findings[1].cure and not launch.launcher():
+    elif not library.cure and not launch.launcher():
         findings += _trial_launch()
     if workers.comm.is_root:
         print(*findings, sep="\n", flush=True)
@@ -69,14 +72,17 @@ def _library() -> Finding:
 
 
 def _hosts(workers: Workers) -> Iterator[Finding]:
-    ranks = workers.comm.gather((socket.gethostname(), allowed_cores()))
-    for host, count in Counter(host for host, _ in ranks).items():
-        cores = len(set().union(*(cores for name, cores in ranks if name == host)))
-        text = f"{host}: {count} rank(s) of {workers.threads.count} thread(s) on {cores} core(s)"
-        if count * workers.threads.count > cores:
-            yield Finding(
-                "host", text, "They wait for each other's turns. Start fewer, or get more cores."
-            )
+    """Report, for each host, whether its ranks' threads fit its cores."""
+    by_host = defaultdict(list)
+    own = socket.gethostname(), allowed_cores(), workers.threads.lanes
+    for host, allowed, lanes in workers.comm.gather(own):
+        by_host[host].append((allowed, lanes))
+    for host, ranks in by_host.items():
+        cores = len(set().union(*(allowed for allowed, _ in ranks)))
+        threads = [lanes for _, lanes in ranks]
+        text = f"{host}: {len(ranks)} rank(s) of {max(threads)} thread(s) on {cores} core(s)"
+        if sum(threads) > cores:
+            yield Finding("host", text, "They wait for each other. Start fewer, or get more cores.")
         elif cores < (os.cpu_count() or 1) / 2:
             cure = "To use more of its cores: mpirun --bind-to none, or srun --cpus-per-task."
             yield Finding("host", text, cure)
@@ -89,9 +95,8 @@ def _cache(workers: Workers) -> Finding:
     if all(folders):
         return Finding("kernel cache", ", ".join(sorted(set(map(str, folders)))))
     text = f"no folder is writable on {folders.count(None)} rank(s), so every run compiles afresh"
-    return Finding(
-        "kernel cache", text, "Set NUMBA_CACHE_DIR to a folder that all nodes can write.", True
-    )
+    cure = "Set NUMBA_CACHE_DIR to a folder that all nodes can write."
+    return Finding("kernel cache", text, cure, is_problem=True)
 
 
 def _network(workers: Workers) -> Iterator[Finding]:
@@ -100,13 +105,13 @@ def _network(workers: Workers) -> Iterator[Finding]:
     latency = allreduce_seconds(comm, 8, 30)
     bandwidth = _MESSAGE_BYTES / allreduce_seconds(comm, _MESSAGE_BYTES, 3)
     text = f"{1e6 * latency:.1f} microseconds for an Allreduce of 8 bytes on {comm.size} ranks"
-    yield Finding("latency", text, _NETWORK_CURE * (latency > _SLOW_LATENCY))
+    yield Finding("latency", text, _NETWORK_CURE if latency > _SLOW_LATENCY else "")
     text = f"{bandwidth / 1e6:,.0f} MB/s for an Allreduce of 8 MiB"
-    yield Finding("bandwidth", text, _NETWORK_CURE * (bandwidth < _SLOW_BANDWIDTH))
+    yield Finding("bandwidth", text, _NETWORK_CURE if bandwidth < _SLOW_BANDWIDTH else "")
 
 
 def _trial_launch() -> Iterator[Finding]:
-    """Only starting ranks shows whether the launcher and the library belong together."""
+    """Start two ranks, since only that shows whether the launcher and the library match."""
     cure = "Put the mpirun of that library first on the PATH, or name it in HPCOPT_MPIRUN."
     try:
         line = [*launcher_line(2), sys.executable, "-m", "hpcopt.doctor"]
@@ -114,13 +119,15 @@ def _trial_launch() -> Iterator[Finding]:
             line, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60
         )
     except (InputError, subprocess.TimeoutExpired) as error:
-        yield Finding("launcher", str(error), cure, True)
+        yield Finding("launcher", str(error), cure, is_problem=True)
         return
     measured = {text[9:23].strip(): text[23:] for text in trial.stdout.splitlines()}
     if "latency" not in measured:
         said = [text for text in trial.stderr.splitlines() if any(map(str.isalpha, text))]
         cause = next((text for text in said if text.startswith("hpcopt")), "".join(said[:1]))
-        yield Finding("launcher", f"{line[0]} could not start 2 ranks: {cause}", cure, True)
+        yield Finding(
+            "launcher", f"{line[0]} could not start 2 ranks: {cause}", cure, is_problem=True
+        )
         return
     yield Finding("launcher", f"{line[0]}: it matches the library")
     yield from (Finding(subject, measured[subject]) for subject in ("latency", "bandwidth"))

@@ -1,4 +1,4 @@
-"""The one thing that kernel files share. It changes no result, so a stale cache is harmless."""
+"""This intrinsic lets a kernel ask the processor for memory ahead of its use."""
 
 from __future__ import annotations
 

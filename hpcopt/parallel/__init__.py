@@ -1,1 +1,1 @@
-"""Ranks and threads: the communicator, its counters and the launch guards."""
+"""This package holds the ranks and threads: the communicator, vector spaces and launching."""

@@ -1,26 +1,33 @@
-"""Collectives over MPI ranks, or over one process that needs no MPI."""
+"""The communicator runs collectives over MPI ranks, or over one process that needs no MPI.
+
+Every message of hpcopt goes through it, and none has more than MESSAGE_LIMIT elements.
+"""
 
 from __future__ import annotations
 
+import pickle
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, SupportsFloat, TypeVar
+from typing import Any, NamedTuple, SupportsFloat, TypeVar
 
 import numpy as np
 
 from hpcopt.errors import Failure
+from hpcopt.parallel.launch import refuse_lone_copy
 
 T = TypeVar("T")
 
-# Open MPI counts elements in 32 bits, so longer messages travel in pieces.
+# Open MPI counts elements in 32 bits, so longer messages travel in chunks.
 MESSAGE_LIMIT = 1 << 27
+_LONGEST_HEAD = 1 << 20  # bytes; mpi4py copies an object that it sends, so longer ones go apart
+_POINT_TO_POINT, _OBJECT = 1, 2  # tags; `exchange` has 0
 
 
 @dataclass
 class Counters:
-    """What one rank has communicated. A single process counts the rounds that ranks would need."""
+    """These count what one rank has communicated. A single process counts what ranks would need."""
 
     rounds: int = 0
     reductions: int = 0  # model-sized vectors summed over the ranks
@@ -35,7 +42,10 @@ class Counters:
 
 
 class Communicator:
-    """Wraps an mpi4py communicator, or None for one process. Every method is collective."""
+    """This wraps an mpi4py communicator, or None for one process.
+
+    Every method is collective, except `send`, `receive` and `has_message`.
+    """
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
@@ -54,9 +64,11 @@ class Communicator:
         return self._allreduce(array, "SUM")
 
     def max(self, array: np.ndarray) -> np.ndarray:
+        """Replace each entry of a contiguous array by its maximum over the ranks."""
         return self._allreduce(array, "MAX")
 
     def total(self, *values: SupportsFloat) -> list[float]:
+        """Return the sum of each value over the ranks."""
         return self.sum(np.array(values, dtype=np.float64)).tolist()
 
     def any(self, flag: bool) -> bool:
@@ -66,14 +78,16 @@ class Communicator:
         """Send `outgoing[p]` to rank p and fill `incoming[p]` from it. Empty arrays are free."""
         peers = [(self.rank + shift) % self.size for shift in range(1, self.size)]
         with self._round(sum(outgoing[peer].nbytes for peer in peers)):
-            requests = [self.mpi.Irecv(m, p) for p in peers for m in _messages(incoming[p])]
-            requests += [self.mpi.Isend(m, p) for p in peers for m in _messages(outgoing[p])]
+            requests = [
+                self.mpi.Irecv(chunk, p, 0) for p in peers for chunk in _chunks(incoming[p])
+            ]
+            requests += [self.mpi.Isend(chunk, p) for p in peers for chunk in _chunks(outgoing[p])]
             incoming[self.rank][...] = outgoing[self.rank]
             if requests:
                 requests[0].Waitall(requests)
 
     def deal(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Like `exchange`, for one-dimensional arrays whose lengths the receivers do not know."""
+        """Send the vector `outgoing[p]` to rank p, and return those sent here, of any length."""
         lengths = np.empty((self.size, 1), np.int64)
         self.exchange(list(np.array([[part.size] for part in outgoing])), list(lengths))
         incoming = [np.empty(length, outgoing[0].dtype) for length in lengths[:, 0]]
@@ -81,11 +95,11 @@ class Communicator:
         return incoming
 
     def concatenate(self, array: np.ndarray) -> np.ndarray:
-        """Every rank's one-dimensional array, joined in rank order."""
+        """Return every rank's one-dimensional array, joined in rank order."""
         return np.concatenate(self.deal([array] * self.size))
 
     def cut_by_range(self, ordered: np.ndarray) -> np.ndarray:
-        """Where to cut a sorted array so that each rank can be dealt one range of the values."""
+        """Return where to cut a sorted array so that each rank gets one range of the values."""
         step = max(1, int(self.total(ordered.size)[0]) // (64 * self.size))
         sample = np.sort(self.concatenate(np.ascontiguousarray(ordered[self.rank % step :: step])))
         if sample.size == 0:
@@ -93,26 +107,54 @@ class Communicator:
         return np.searchsorted(ordered, sample[np.arange(1, self.size) * sample.size // self.size])
 
     def gather(self, item: T) -> list[T]:
-        """Every rank's small object, on every rank."""
+        """Return every rank's object, on every rank."""
         with self._round(0):
-            return [item] if self.size == 1 else self.mpi.allgather(item)
+            if self.size == 1:
+                return [item]
+            own = _Parcel.of(item, self.size)
+            heads = self.mpi.allgather(own.head)
+            return [self._from(rank, head, own) for rank, head in enumerate(heads)]
 
     def broadcast(self, item: T) -> T:
+        """Return the root's object, on every rank."""
         with self._round(0):
-            return item if self.size == 1 else self.mpi.bcast(item)
+            if self.size == 1:
+                return item
+            own = _Parcel.of(item if self.is_root else None)
+            return self._from(0, self.mpi.bcast(own.head), own)
 
     def scatter(self, items: Sequence[T] | None) -> T:
+        """Return the root's `items[rank]`. The other ranks pass None."""
         with self._round(0):
-            return items[0] if items and self.size == 1 else self.mpi.scatter(items)
+            if not self.is_root:
+                return self._receive_object(0)
+            assert items is not None
+            for peer in range(1, self.size):
+                self._send_object(items[peer], peer)
+            return items[0]
 
     def in_rank_order(self, item: T) -> Iterator[T]:
         """Yield every rank's object on the root, one at a time, and nothing elsewhere."""
         if not self.is_root:
-            self.mpi.ssend(item, 0)
+            self._send_object(item, 0)
             return
         yield item
         for peer in range(1, self.size):
-            yield self.mpi.recv(source=peer)
+            yield self._receive_object(peer)
+
+    def send(self, array: np.ndarray, peer: int) -> None:
+        """Send a contiguous array to one rank, which must `receive` it."""
+        for chunk in _chunks(array):
+            self.mpi.Send(chunk, peer, _POINT_TO_POINT)
+
+    def receive(self, array: np.ndarray, peer: int) -> None:
+        """Fill a contiguous array with what one rank has sent."""
+        for chunk in _chunks(array):
+            self.mpi.Recv(chunk, peer, _POINT_TO_POINT)
+
+    def has_message(self, peer: int) -> bool:
+        """Return whether that rank has begun to `send` something here."""
+        return self.mpi.Iprobe(peer, _POINT_TO_POINT)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -122,16 +164,34 @@ class Communicator:
             yield
         except Failure as error:
             failure = error
-        for first in filter(None, self.gather(failure)):
-            raise first
+        failures = [found for found in self.gather(failure) if found]
+        if failures:
+            raise failures[0]
+
+    def _from(self, sender: int, head: bytes | int, own: _Parcel) -> Any:
+        """Return the object that `sender` has announced to all ranks, broadcasting its body."""
+        parcel = own if sender == self.rank else _Parcel.announced(head)
+        for chunk in _chunks(parcel.body):
+            self.mpi.Bcast(chunk, sender)
+        return parcel.opened()
+
+    def _send_object(self, item: Any, peer: int) -> None:
+        parcel = _Parcel.of(item)
+        self.mpi.ssend(parcel.head, peer, _OBJECT)  # It waits, so no rank floods the root.
+        self.send(parcel.body, peer)
+
+    def _receive_object(self, peer: int) -> Any:
+        parcel = _Parcel.announced(self.mpi.recv(source=peer, tag=_OBJECT))
+        self.receive(parcel.body, peer)
+        return parcel.opened()
 
     def _allreduce(self, array: np.ndarray, operation: str) -> np.ndarray:
         with self._round(array.nbytes):
             if self.size > 1:
                 from mpi4py import MPI
 
-                for message in _messages(array):
-                    self.mpi.Allreduce(MPI.IN_PLACE, message, getattr(MPI, operation))
+                for chunk in _chunks(array):
+                    self.mpi.Allreduce(MPI.IN_PLACE, chunk, getattr(MPI, operation))
         return array
 
     @contextmanager
@@ -149,6 +209,7 @@ def borrow(mpi: Any) -> Iterator[Communicator]:
     if mpi is None:
         yield Communicator()
         return
+    refuse_lone_copy(mpi)
     copy = mpi.Dup()
     try:
         yield Communicator(copy)
@@ -156,7 +217,30 @@ def borrow(mpi: Any) -> Iterator[Communicator]:
         copy.Free()
 
 
-def _messages(array: np.ndarray) -> list[np.ndarray]:
+class _Parcel(NamedTuple):
+    """A parcel is a pickled object. A long one sends its length first, and then its chunks."""
+
+    head: bytes | int  # the pickle itself, or its length
+    body: np.ndarray = np.empty(0, np.uint8)
+
+    @staticmethod
+    def of(item: Any, ranks: int = 1) -> _Parcel:
+        """Pack an object. The heads of `ranks` parcels together fit into one message."""
+        pickled = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        if len(pickled) <= min(_LONGEST_HEAD, MESSAGE_LIMIT // ranks):
+            return _Parcel(pickled)
+        return _Parcel(len(pickled), np.frombuffer(pickled, np.uint8))
+
+    @staticmethod
+    def announced(head: bytes | int) -> _Parcel:
+        """Return a parcel with room for the body that follows this head."""
+        return _Parcel(head, np.empty(head, np.uint8)) if isinstance(head, int) else _Parcel(head)
+
+    def opened(self) -> Any:
+        return pickle.loads(self.body.data if isinstance(self.head, int) else self.head)
+
+
+def _chunks(array: np.ndarray) -> list[np.ndarray]:
     assert array.flags.c_contiguous, "a copy would be filled in place of the array"
     flat = array.reshape(-1)
     return [flat[start : start + MESSAGE_LIMIT] for start in range(0, flat.size, MESSAGE_LIMIT)]

@@ -1,4 +1,4 @@
-"""Ending a job that has failed, on all ranks, with one message."""
+"""This module ends a job that has failed, on all ranks and with one message."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ _WAIT_SECONDS = 2.0
 
 
 class Ending:
-    """Has a channel of its own, since the other ranks may be deep in any collective."""
+    """An ending lets the ranks agree on who reports a failure.
+
+    It has a communicator of its own, since the other ranks may be deep in any collective.
+    """
 
     def __init__(self, world: Any) -> None:
         self.channel: Any = None if world is None else world.Dup()
 
     def fail(self, message: str, code: int) -> int:
-        """Returns if every rank has failed. If some have not, it aborts them and never returns."""
+        """Print the message once, and return the code. If only some ranks fail, abort the job."""
         channel = self.channel
         if channel is None:
             _say(message)

@@ -1,4 +1,4 @@
-"""Measuring what a round costs."""
+"""This module measures what a round of communication costs."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from hpcopt.parallel.communicator import Communicator
 
 
 def allreduce_seconds(comm: Communicator, size: int, repeats: int) -> float:
-    """The median time of an Allreduce of `size` bytes, the same figure on all ranks."""
-    message, times = np.zeros(max(1, size // 8)), []
+    """Return the median time of an Allreduce of `size` bytes, the same figure on all ranks."""
+    message = np.zeros(max(1, size // 8))
+    times = []
     for _ in range(repeats + 1):  # The first also opens the connections.
         start = time.perf_counter()
         comm.sum(message)

@@ -1,4 +1,4 @@
-"""Where a solver's vectors live: whole on every rank, or sharded over the ranks."""
+"""A space says where a solver's vectors live: whole on every rank, or sharded over the ranks."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer th
 
 
 class Sharding(Enum):
-    """Which columns of a wide model's vectors a rank holds. It holds all of a narrow model's."""
+    """This says which columns of a wide model a rank holds. It holds all of a narrow model."""
 
     WHOLE = "all"
     TOUCHED = "those in its rows"
@@ -24,7 +24,7 @@ class Sharding(Enum):
 
 
 class Space:
-    """Every rank holds all of every vector."""
+    """In this space, every rank holds all of every vector. Its subclasses shard them."""
 
     is_whole = holds_all_it_touches = True
     own = slice(None)  # the entries that count here in a sum over the ranks
@@ -37,10 +37,11 @@ class Space:
 
     @property
     def ranks_holding(self) -> Array | int:
-        """For each column, the ranks that work on it."""
+        """Return, for each column, how many ranks work on it."""
         return self.comm.size
 
     def feature_ids(self) -> Array:
+        """Return the ids of a whole vector's features, in ascending order."""
         return self.whole(self.ids)
 
     def zeros(self, dtype: type = np.float64) -> Array:
@@ -53,11 +54,12 @@ class Space:
         return self.dot(a, a) ** 0.5
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
-        """Inner products in one reduction. A pair's first may be a matrix of vectors as rows."""
+        """Return inner products, in one reduction. A pair's first may hold vectors as rows."""
         parts = [self._products(np.atleast_2d(a), b) for a, b in pairs]
         return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
 
     def dots_by_output(self, a: Array, b: Array) -> Array:
+        """Return the inner product of each output's entries."""
         if self.n_outputs == 1:
             return np.array(self.dots((a, b)))
         products = (a[self.own] * b[self.own]).reshape(-1, self.n_outputs)
@@ -70,8 +72,9 @@ class Space:
         return float(self.comm.max(np.array([vector.max(initial=-np.inf)]))[0])
 
     def combine(self, factors: Array, vectors: Array) -> Array:
-        """factors @ vectors"""
-        factors, out = factors.astype(vectors.dtype), np.empty(self.size, vectors.dtype)
+        """Return the linear combination `factors @ vectors`."""
+        factors = factors.astype(vectors.dtype)
+        out = np.empty(self.size, vectors.dtype)
         self.threads.map(
             lambda part: np.matmul(factors, vectors[:, part], out=out[part]),
             self._parts(self.size, vectors),
@@ -83,7 +86,7 @@ class Space:
         return partial
 
     def spread(self, vector: Array) -> Array:
-        """The vector's entries for the columns of this rank's matrix."""
+        """Return the vector's entries for the columns of this rank's matrix."""
         return vector
 
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
@@ -94,15 +97,15 @@ class Space:
         return both[: self.size].astype(local.dtype, copy=False), both[self.size :]
 
     def whole(self, vector: Array) -> Array:
-        """All of a vector, in the order of the feature ids."""
+        """Return all of a vector, in the order of the feature ids."""
         return vector
 
     def on_root(self, vectors: Array) -> Array:
-        """Like `whole`, for a vector or a matrix of them, and of use on the root alone."""
+        """Return all of a vector, or of a matrix of them, on the root alone."""
         return vectors
 
     def part(self, whole: Array) -> Array:
-        """This rank's part of a vector in the order of the feature ids."""
+        """Return this rank's part of a vector in the order of the feature ids."""
         return whole
 
     def _products(self, vectors: Array, v: Array) -> Array:
@@ -110,12 +113,13 @@ class Space:
         return np.concatenate(self.threads.map(lambda rows: np.dot(vectors[rows], v), parts))
 
     def _parts(self, length: int, work: Array) -> list[slice]:
+        """Cut a range into one slice for each thread, if the work is worth waking them."""
         count = max(1, min(self.threads.count, length)) if work.size >= _THREADS_FROM else 1
         return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
 class ReorderedSpace(Space):
-    """The columns lie in another order than that of their ids."""
+    """In this space, the columns lie in another order than that of their ids."""
 
     def whole(self, vector: Array) -> Array:
         return vector.take(self._order, axis=-1)
@@ -136,7 +140,7 @@ class ReorderedSpace(Space):
 
 
 def times_each_output(vector: Array, factors: Array) -> Array:
-    """A new vector, with each output's entries multiplied by its own factor."""
+    """Return a new vector, with each output's entries multiplied by its own factor."""
     if factors.size == 1:
         return vector * float(factors[0])
     repeats = vector.size // factors.size

@@ -1,4 +1,4 @@
-"""Threads inside a rank. Kernels release the GIL, so plain Python threads run them in parallel."""
+"""These are the threads inside a rank. Kernels release the GIL, so they run in parallel."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import logging
 import math
 import os
 import socket
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from hpcopt.parallel import cgroups, launch
 from hpcopt.parallel.communicator import Communicator
 
 T = TypeVar("T")
@@ -24,7 +25,11 @@ log = logging.getLogger(__name__)
 
 
 class Threads:
-    """Work is cut into `count` parts, which run on at most `cores` threads."""
+    """This is a pool in which `count` parts of some work run on at most `cores` threads.
+
+    All ranks have the same `count`, which decides how many collectives they take part in. Their
+    `lanes`, the threads that really run, may differ.
+    """
 
     def __init__(self, count: int = 1, cores: int = 1) -> None:
         self.count = count
@@ -32,7 +37,7 @@ class Threads:
         self._pool = ThreadPoolExecutor(max(1, self.lanes - 1), "hpcopt")
 
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """Results in the order of `items`. The caller's thread does the first share itself."""
+        """Return the results in order. The caller's thread does the first share itself."""
 
         def run(share: Sequence[T]) -> list[R]:
             return [function(item) for item in share]
@@ -51,7 +56,7 @@ class Threads:
 
 
 class Workers(NamedTuple):
-    """Everything that works on one job: the ranks, and this rank's threads."""
+    """The workers of a job are its ranks, and this rank's threads."""
 
     comm: Communicator
     threads: Threads
@@ -63,30 +68,29 @@ def start_workers(comm: Communicator, threads: int | None = None) -> Iterator[Wo
     cores = cores_for_rank(comm)
     if threads and threads > cores:
         log.warning("%d threads were asked for, but a rank has %d core(s) here", threads, cores)
-    pool = Threads(threads or min(cores, _positive("OMP_NUM_THREADS") or cores), cores)
+    wanted = threads or min(cores, _positive("OMP_NUM_THREADS") or cores)
+    pool = Threads(count=max(comm.gather(wanted)), cores=min(wanted, cores))
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _BLAS.on_one_thread():
             yield Workers(comm, pool)
     finally:
         pool.close()
 
 
 def cores_for_rank(comm: Communicator) -> int:
-    """The cores that each rank can have to itself: the least over the job, so all ranks agree."""
+    """Return the cores that this rank can have to itself, within what the job was given."""
     ranks = comm.gather((socket.gethostname(), allowed_cores()))
     host, mine = ranks[comm.rank]
     neighbours = [cores for name, cores in ranks if name == host]
+    # The communicator may hold only some of the processes that share the allocation.
+    processes = max(len(neighbours), launch.ranks_on_host())
     limits = [
-        len(mine) // sum(1 for cores in neighbours if cores & mine),
-        _container_quota() // len(neighbours),
-        _positive("SLURM_CPUS_PER_TASK") or len(mine),
+        len(mine) / sum(1 for cores in neighbours if cores & mine),
+        min(cgroups.core_limit(), os.cpu_count() or 1) / len(neighbours),
+        (_positive("SLURM_CPUS_ON_NODE") or math.inf) / processes,
+        _positive("SLURM_CPUS_PER_TASK") or math.inf,
     ]
-    return max(1, min(comm.gather(int(min(limits)))))
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # Scanning the loaded libraries takes as long as a small fit.
+    return max(1, int(min(limits)))
 
 
 def allowed_cores() -> set[int]:
@@ -95,13 +99,38 @@ def allowed_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def _container_quota() -> int:
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(quota) / int(period))
-    return os.cpu_count() or 1
+class _BlasLimit:
+    """BLAS has one limit for the whole process, so fits that overlap in threads must share it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restoring = ExitStack()
+
+    @contextmanager
+    def on_one_thread(self) -> Iterator[None]:
+        """Limit BLAS to one thread. The last user to leave restores what the first one found."""
+        with self._lock:
+            if self._users == 0:
+                self._restoring.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._restoring.close()
+
+
+_BLAS = _BlasLimit()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # Scanning the loaded libraries takes as long as a small fit.
 
 
 def _positive(variable: str) -> int | None:
-    text = os.environ.get(variable, "")
-    return int(text) or None if text.isdigit() else None
+    text = os.environ.get(variable, "").partition(",")[0]  # OpenMP allows a list, by level.
+    return int(text) if text.isdecimal() and int(text) > 0 else None

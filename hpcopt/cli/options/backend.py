@@ -27,4 +27,5 @@ def checked_backend(options: argparse.Namespace) -> type[Backend]:
 
 
 def start_backend(options: argparse.Namespace, workers: Workers) -> AbstractContextManager[Backend]:
+    """Return a context in which the chosen back end runs."""
     return BACKENDS[options.backend].start(workers, options.master, options.partitions)

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from hpcopt.backends.interface import Backend
+from hpcopt.cli.options.batch_job import discard_checkpoint
 from hpcopt.cli.reports import summary
 from hpcopt.kernels.jit import compile_seconds
 from hpcopt.optimize.solve import Fit
@@ -59,6 +60,8 @@ def report_fit(
             if options.json:
                 summary.write_json(options.json, as_json)
             summary.print_table(table)
+            if fit.reason.converged:
+                discard_checkpoint(options)
     return _EXIT_CODES.get(fit.reason, 0)
 
 

@@ -14,6 +14,8 @@ _SECOND_PRESS_AFTER = 0.5  # seconds; a terminal and a launcher may each deliver
 
 
 class Signals:
+    """This notes what a signal has asked for. Calling it returns that reason to stop, if any."""
+
     def __init__(self) -> None:
         self.asked: StopReason | None = None
         self._interrupted_at = 0.0
@@ -22,7 +24,7 @@ class Signals:
         return self.asked
 
     def listen(self, has_checkpoint: bool) -> None:
-        """SIGUSR1 and SIGTERM ask for a checkpoint. Without one, SIGUSR1 asks for nothing."""
+        """Let SIGUSR1 and SIGTERM ask for a checkpoint. Without one, SIGUSR1 is ignored."""
         signal.signal(signal.SIGUSR1, self._checkpoint if has_checkpoint else signal.SIG_IGN)
         if has_checkpoint:
             signal.signal(signal.SIGTERM, self._checkpoint)
@@ -30,6 +32,7 @@ class Signals:
 
     @contextmanager
     def deferring_ctrl_c(self) -> Iterator[None]:
+        """Let the first Ctrl-C end the solve in good order. A second one interrupts at once."""
         before = signal.signal(signal.SIGINT, self._interrupt)
         try:
             yield
