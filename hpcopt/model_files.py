@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcopt.factors.model import FACTOR_MODEL, FactorModel
 from hpcopt.io import hdf5
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 from hpcopt.linear.model import LINEAR_MODEL, LinearModel
 from hpcopt.networks.model import NETWORK_MODEL, NetworkModel
 

@@ -60,6 +60,7 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
 
 
 def _data(options: argparse.Namespace, workers: Workers) -> Description:
+    """Describe rows of features and labels."""
     data = MpiBackend(workers).load(options.file, read_options(options, LabelRule.OPTIONAL))
     shape, name = data.shape, partial(weights.feature_name, data.encoding)
     columns, labels = survey_columns(data, workers), survey_labels(data, workers)
@@ -104,15 +105,15 @@ def _data(options: argparse.Namespace, workers: Workers) -> Description:
         lines["scale"] = (
             f"features' largest sizes run from {scales[0]:g} ({name(columns.ids[least])}) "
             f"to {scales[1]:g} ({name(columns.ids[most])})"
-            + "; the penalty treats them very unequally"
-            * (scales[1] > _BADLY_SCALED * max(1, scales[0]))
         )
+        if scales[1] > _BADLY_SCALED * max(1, scales[0]):
+            lines["scale"] += "; the penalty treats them very unequally"
     lines["constant"] = _first(constant, options.top) or "none"
     return facts, lines
 
 
 def _ratings(options: argparse.Namespace, workers: Workers) -> Description:
-
+    """Describe ratings."""
     found, _ = MpiBackend(workers).load_ratings(
         options.file, read_options(options, LabelRule.REQUIRED), adds_up=False, holdout=None
     )
@@ -131,6 +132,7 @@ def _ratings(options: argparse.Namespace, workers: Workers) -> Description:
 
 
 def _model(options: argparse.Namespace) -> Description:
+    """Describe a model of any family, with the settings that made it."""
     model = load_model(options.file)
     kinds: dict[type, Any] = {LinearModel: _linear, NetworkModel: _network, FactorModel: _factors}
     facts, lines = kinds[type(model)](model, options.top)
@@ -142,6 +144,7 @@ def _model(options: argparse.Namespace) -> Description:
 
 
 def _predictor(model: LinearModel | NetworkModel, kind: str, in_use: int) -> Description:
+    """Describe what linear models and networks have in common."""
     labels = None if model.labels is None else [spell(label) for label in model.labels]
     facts = {
         "loss": model.loss,
@@ -192,4 +195,6 @@ def _labels(labels: list[str] | None, model: LinearModel | NetworkModel) -> str:
 
 
 def _first(items: list[str], most: int) -> str:
-    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+    """List the first items, and count the rest."""
+    shown = ", ".join(items[:most])
+    return f"{shown} and {len(items) - most:,} more" if len(items) > most else shown

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcopt.errors import InputError
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 from hpcopt.parallel.mpirun import launcher_line
 
 Line = dict[str, Any]

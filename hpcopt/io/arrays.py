@@ -1,4 +1,4 @@
-"""Matrices in memory as blocks of rows, without copying where their types already fit."""
+"""This module cuts a matrix in memory into blocks of rows, copying only where it must."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def matrix_blocks(
     threads: Threads | None = None,
     weights: np.ndarray | None = None,
 ) -> list[Rows]:
-    """`matrix` is an array or a SciPy sparse matrix whose first column is feature `first_id`."""
+    """Return checked blocks of an array or SciPy matrix whose first column is `first_id`."""
     is_sparse = hasattr(matrix, "tocsr")
     matrix = matrix.tocsr() if is_sparse else np.asarray(matrix)
     if matrix.ndim != 2 or matrix.shape[1] + first_id > MAX_FEATURE_ID + 1:
@@ -29,14 +29,17 @@ def matrix_blocks(
     ids = range(first_id, first_id + width)
 
     def block(span: tuple[int, int]) -> Rows:
-        rows = slice(*span)
-        known = ids, all_labels[rows], None if weights is None else weights[rows]
+        start, stop = span
+        features: Sparse | np.ndarray
         try:
             if is_sparse:
-                return Rows.of(_sparse_rows(matrix, *span, first_id), *known)
-            return Rows.of(check_dense(matrix[rows], first_id), *known)
+                features = _sparse_rows(matrix, start, stop, first_id)
+            else:
+                features = check_dense(matrix[start:stop], first_id)
         except BadRow as bad:
-            raise InputError(f"X[{rows.start + bad.row}]: {bad}") from None
+            raise InputError(f"X[{start + bad.row}]: {bad}") from None
+        own_weights = None if weights is None else weights[start:stop]
+        return Rows.of(features, ids, all_labels[start:stop], own_weights)
 
     offsets = matrix.indptr if is_sparse else np.arange(count + 1) * width
     if is_sparse and (np.diff(offsets, prepend=0, append=matrix.indices.size) < 0).any():

@@ -10,7 +10,7 @@ from hpcopt.errors import InputError
 from hpcopt.io import hdf5
 from hpcopt.io.libsvm.syntax import decode
 from hpcopt.io.options import ReadOptions
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 
 
 class Format(Enum):

@@ -1,9 +1,13 @@
-"""What all of hpcopt's HDF5 files share: a kind, a format version, and distrust on reading."""
+"""This module holds what all of hpcopt's HDF5 files share.
+
+Each file states its kind and format version, and nothing in it is trusted on reading.
+"""
 
 from __future__ import annotations
 
 import io
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -18,9 +22,12 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 1.10's structures carry checksums, and every current reader opens them.
 LIBRARY_VERSIONS = ("v110", "v110")
 _MAX_COMPRESSION = 2000
+_MAX_PADDED_BYTES = 64  # for each word, beyond four times the words' mean length
 
 
 class Kind(NamedTuple):
+    """This is a kind of file, with the format version that this release writes."""
+
     name: str
     version: int
 
@@ -42,20 +49,28 @@ def is_hdf5(path: str | os.PathLike[str]) -> bool:
 
 
 def kind_of(path: str) -> str | None:
-    """What an HDF5 file says it is, if it can be opened."""
-    with (
-        suppress(OSError, KeyError, ValueError, RuntimeError),
-        h5py.File(path, "r", locking=False) as file,
-    ):
+    """Return the kind that an HDF5 file states, or None if it cannot be opened or states none."""
+    with suppress(OSError, KeyError, ValueError, RuntimeError), _open(path) as file:
         return text(file.attrs["kind"])
     return None
 
 
+def _open(path: str | os.PathLike[str]) -> h5py.File:
+    """Open a file without locks, which cluster file systems often lack."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    # This process has the file open already, and HDF5 wants the same flags each time.
+    return h5py.File(path, "r")
+
+
 @contextmanager
 def reading(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
-    """Open without locks, which cluster file systems often lack. Any fault is an InputError."""
+    """Open a file of this kind. Any fault met while it is open becomes an InputError."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _open(path) as file:
             found, version = text(file.attrs.get("kind", "")), file.attrs.get("format_version")
             if not found or version is None:
                 raise InputError(
@@ -97,26 +112,34 @@ def writing(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
 
 
 def put(group: h5py.Group, name: str, array: np.ndarray) -> None:
+    """Write an array with a checksum."""
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 
 def checked_text(text: str) -> np.bytes_:
-    """For an attribute: a fixed-length string, which unlike other strings has a checksum."""
+    """Return an attribute's text at a fixed length, since other strings have no checksum."""
     return np.bytes_(text.encode())
 
 
 def put_words(group: h5py.Group, name: str, words: Sequence[str]) -> None:
-    """Fixed-length UTF-8, which unlike variable-length strings is covered by the checksum."""
+    """Write words as UTF-8, padded to the longest unless that would waste much room."""
     encoded = [word.encode() for word in words]
-    put(group, name, np.array(encoded, h5py.string_dtype(length=max([1, *map(len, encoded)]))))
+    longest, total = max(map(len, encoded), default=0), sum(map(len, encoded))
+    if longest * len(encoded) <= 4 * total + _MAX_PADDED_BYTES * len(encoded):
+        put(group, name, np.array(encoded, h5py.string_dtype(length=max(1, longest))))
+        return
+    # HDF5's own checksum does not cover strings of variable length.
+    stored = group.create_dataset(name, data=encoded, dtype=h5py.string_dtype())
+    stored.attrs["crc32"] = zlib.crc32(b"\n".join(encoded))
 
 
 def dataset(
     group: h5py.Group, name: str, kinds: str, shape: Sequence[int | None], filled: bool = False
 ) -> h5py.Dataset:
-    """The named array, if its NumPy kind is among `kinds` and it has that shape (None: any).
+    """Return the named array, if its NumPy kind is among `kinds` and it has that shape.
 
-    Unless it may be `filled` with a default value, the file must be large enough to hold it.
+    None in `shape` allows any length. Unless the array may be `filled` with a default value,
+    the file must be large enough to hold it.
     """
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise Damaged(f"it has no array '{name}'.")
@@ -135,6 +158,7 @@ def dataset(
 
 
 def finite(group: h5py.Group, name: str, shape: Sequence[int | None]) -> np.ndarray:
+    """Read an array of doubles, and refuse one that is not finite."""
     array = dataset(group, name, "f", shape)[:].astype(np.float64, copy=False)
     if not np.isfinite(array).all():
         raise Damaged(f"'{name}' has a number that is not finite.")
@@ -142,7 +166,12 @@ def finite(group: h5py.Group, name: str, shape: Sequence[int | None]) -> np.ndar
 
 
 def words(group: h5py.Group, name: str) -> list[str]:
-    return [text(word) for word in dataset(group, name, "SO", [None])[:]]
+    """Read what `put_words` wrote."""
+    stored = dataset(group, name, "SO", [None])
+    encoded = stored[:].tolist()
+    if "crc32" in stored.attrs and stored.attrs["crc32"] != zlib.crc32(b"\n".join(encoded)):
+        raise Damaged(f"'{name}' has a bad checksum.")
+    return [text(word) for word in encoded]
 
 
 def text(value: Any) -> str:

@@ -1,7 +1,8 @@
-"""Labels: numbers where they all are, words otherwise."""
+"""This module spells, sorts and numbers labels. They are numbers if all are, and else words."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,17 +11,30 @@ import numpy as np
 from hpcopt.errors import InputError
 
 MAX_CLASSES = 100_000
+MAX_LABEL_LENGTH = 1000
+_WHOLE_NUMBER = re.compile(r"[+-]?\d{1,1000}", re.ASCII)
+_LINE_OR_CELL_END = re.compile("[\t\n\v\f\r\x1c-\x1e\x85\u2028\u2029]")
 
 Label = float | str
 
 
 def spell(label: Label) -> str:
-    """One spelling for each label: +1, 1.0 and 1.000000 are all `1`."""
+    """Return a label's one spelling: +1, 1.0 and 1.000000 are all `1`."""
     return label if isinstance(label, str) else repr(float(label) + 0.0).removesuffix(".0")
 
 
+def is_too_long_for_a_double(word: str) -> bool:
+    """Return whether this is a whole number that a double may round, such as a 64-bit id."""
+    return bool(_WHOLE_NUMBER.fullmatch(word)) and abs(int(word)) > 1 << 53
+
+
+def on_one_line(text: str) -> str:
+    """Return a label or id for a line of output, with its tabs and line breaks escaped."""
+    return _LINE_OR_CELL_END.sub(lambda found: repr(found[0])[1:-1], text)
+
+
 def as_words(labels: np.ndarray) -> np.ndarray:
-    """Labels as str objects; a missing label is the empty word."""
+    """Return labels as str objects. A missing label is the empty word."""
     if labels.dtype == object:
         return labels
     numbers, places = np.unique(labels, return_inverse=True)
@@ -33,6 +47,7 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
 
 
 def labels_seen(blocks: Iterable[Any]) -> set[Label]:
+    """Return the distinct labels of these blocks, stopping soon after the limit."""
     seen: set[Label] = set()
     for labels in (block.labels for block in blocks):
         if len(seen) <= MAX_CLASSES:
@@ -41,20 +56,25 @@ def labels_seen(blocks: Iterable[Any]) -> set[Label]:
 
 
 def find_classes(shares: Iterable[set[Label]], source: str) -> list[Label]:
-    """The distinct labels of all shares of the rows, sorted."""
+    """Return the distinct labels of all shares of the rows, sorted."""
     seen: set[Label] = set().union(*shares)
     if len(seen) > MAX_CLASSES:
         raise InputError(
             f"{source}: more than {MAX_CLASSES:,} different labels, the limit for classes. "
             "For regression, use --loss squared."
         )
-    if any(isinstance(label, str) for label in seen):
-        return sorted({spell(label) for label in seen})
-    return sorted(seen)
+    if not any(isinstance(label, str) for label in seen):
+        return sorted(seen)
+    words = sorted({spell(label) for label in seen})
+    # Numbers that are words only to keep their digits, such as 007, still sort as numbers.
+    are_whole = all(map(_WHOLE_NUMBER.fullmatch, words))
+    if are_whole and any(spell(float(word)) != word for word in words):
+        words.sort(key=int)
+    return words
 
 
 def class_numbers(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
-    """Each label's place in `classes`, or -1."""
+    """Return each label's place in `classes`, or -1."""
     if labels.dtype == object or isinstance(classes[0], str):
         places = {spell(label): place for place, label in enumerate(classes)}
         return np.fromiter(
@@ -67,4 +87,5 @@ def class_numbers(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
 
 
 def listed(labels: Sequence[Label], most: int = 6) -> str:
+    """Return the first few labels, for a message."""
     return ", ".join(map(spell, labels[:most])) + (", ..." if len(labels) > most else "")

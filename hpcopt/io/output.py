@@ -1,4 +1,4 @@
-"""Writing files so that a failed run never damages what was there."""
+"""This module writes files so that a failed run or a power cut never damages what was there."""
 
 from __future__ import annotations
 
@@ -16,14 +16,16 @@ from hpcopt.errors import InputError, OutputError
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:
     """Refuse, before any work is done, a path that cannot be written or would destroy another."""
-    taken = {Path(name).resolve(): "an input" for name in inputs if name}
+    taken = {_identity(name): "an input" for name in inputs if name}
     for name in filter(None, outputs):
-        if _is_stream(name):
+        if is_stream(name):
             continue
-        path = Path(name).resolve()
-        if path in taken:
-            raise InputError(f"{name}: this output is also {taken[path]}. Give it another name.")
-        taken[path] = "another output"
+        path, identity = Path(name).resolve(), _identity(name)
+        if identity in taken:
+            raise InputError(
+                f"{name}: this output is also {taken[identity]}. Give it another name."
+            )
+        taken[identity] = "another output"
         if os.path.isdir(path) or name.endswith("/"):
             raise InputError(f"{name}: is a folder. Give the name of a file to write.")
         probe = _temporary_name(path)
@@ -37,17 +39,20 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = 
 
 
 @contextmanager
-def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `name` once it is whole and on disk."""
+def replacing(name: str | os.PathLike[str], is_shared: bool = False) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of `name` once it is whole and on disk.
+
+    Other processes can open a file that `is_shared`, by its `name` attribute.
+    """
     path = Path(name).resolve()
     temporary = _temporary_name(path)
     try:
-        if _is_stream(name):
+        if is_stream(name):
             with open(name, "ab") as stream:
                 yield stream
             return
         _remove_leftovers(path)
-        unnamed = _open_unnamed(path.parent)
+        unnamed = None if is_shared else _open_unnamed(path.parent)
         with temporary.open("x+b") if unnamed is None else open(unnamed, "r+b") as file:
             with suppress(OSError):
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -59,6 +64,7 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             if unnamed is not None:  # Any `src_dir_fd` selects linkat, which follows the link.
                 os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
             temporary.replace(path)
+        _sync_folder(path.parent)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -68,27 +74,51 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
+def _identity(name: str) -> object:
+    """Return what is equal for all names of one file: links, other mounts, other letter case."""
+    try:
+        status = os.stat(name)
+    except OSError:
+        return Path(name).resolve()
+    return status.st_dev, status.st_ino
+
+
+def _sync_folder(folder: Path) -> None:
+    """Put a folder's new entry on disk. Some file systems cannot, and need not."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _remove_leftovers(path: Path) -> None:
-    """A killed process may leave its temporary file behind. A living one holds a lock on it."""
-    for leftover in path.parent.glob(f".{glob.escape(path.name[:200])}.{'[0-9a-f]' * 8}.tmp"):
+    """Remove the temporary files of killed writers. A living writer holds a lock on its own."""
+    for leftover in path.parent.glob(f".{glob.escape(_shortened(path))}.{'[0-9a-f]' * 8}.tmp"):
         with suppress(OSError), leftover.open("r+b") as file:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             leftover.unlink()
 
 
 def _open_unnamed(folder: Path) -> int | None:
-    """On most Linux file systems, a file that vanishes if the process is killed."""
+    """Open a file that vanishes if the process is killed, as most Linux file systems can."""
     with suppress(AttributeError, OSError):
         if os.path.isdir("/proc/self/fd"):
             return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
     return None
 
 
-def _is_stream(name: str | os.PathLike[str]) -> bool:
-    """Pipes and devices are written in place: renaming would replace the device itself."""
+def is_stream(name: str | os.PathLike[str]) -> bool:
+    """Return whether this is a pipe or a device, which must be written in place."""
     special = os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name)
     return special or os.fspath(name) in ("/dev/stdout", "/dev/stderr")
 
 
 def _temporary_name(path: Path) -> Path:
-    return path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.tmp")
+    return path.with_name(f".{_shortened(path)}.{secrets.token_hex(4)}.tmp")
+
+
+def _shortened(path: Path) -> str:
+    """Return the file's name, cut so that a temporary name stays within 255 bytes."""
+    return os.fsencode(path.name)[:200].decode(errors="ignore")

@@ -17,8 +17,8 @@ from hpcopt.io.libsvm import reader as libsvm
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.rows import Rows
 from hpcopt.io.store import reader as store
-from hpcopt.io.streams import STANDARD_INPUT, TextStream
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 

@@ -1,4 +1,4 @@
-"""A block of rows as readers give it: columns still carry the file's own feature ids."""
+"""This module defines the block of rows that every reader gives."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ ROW_COST = 4  # A row's loss takes about as long as this many entries.
 
 @dataclass(frozen=True)
 class Rows:
+    """This is a run of rows with their labels. Its columns still have the file's own ids."""
+
     features: Sparse | np.ndarray  # A dense array's columns are `ids`.
     ids: range  # From the lowest feature id to the highest, explicit zeros included.
     nonzeros: int
@@ -33,12 +35,14 @@ class Rows:
         labels: np.ndarray,
         weights: np.ndarray | None = None,
     ) -> Rows:
+        """Make a block, and count its non-zeros."""
         if isinstance(features, Sparse):
             return Rows(features, ids, features.indices.size, labels, weights)
         return Rows(features, ids, int(np.count_nonzero(features != 0)), labels, weights)
 
     @staticmethod
     def stack(parts: Sequence[Rows]) -> Rows:
+        """Join blocks into one, which is dense only if they all are and have equal columns."""
         spans = [part.ids for part in parts if part.ids] or [range(0)]
         ids = range(min(span.start for span in spans), max(span.stop for span in spans))
         features: Sparse | np.ndarray
@@ -61,6 +65,7 @@ class Rows:
         return Rows.of(self.features[rows], self.ids, self.labels[rows], weights)
 
     def take(self, rows: np.ndarray) -> Rows:
+        """Return a copy of the rows with these numbers, in that order."""
         old = self.features
         features = old.take(rows) if isinstance(old, Sparse) else old[rows]
         weights = None if self.weights is None else self.weights[rows]
@@ -70,7 +75,7 @@ class Rows:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def work(self) -> np.ndarray:
-        """The cost of a pass up to each row, in entries."""
+        """Return the cost of a pass up to each row and to the end, in entries."""
         if isinstance(self.features, Sparse):
             return self.features.offsets + ROW_COST * np.arange(len(self) + 1)
         return (len(self.ids) + ROW_COST) * np.arange(len(self) + 1)
@@ -82,6 +87,7 @@ class Rows:
 
 
 def check_dense(array: np.ndarray, first_id: int) -> np.ndarray:
+    """Return the array as contiguous doubles, and refuse a value that is not finite."""
     array = np.ascontiguousarray(array, np.float64)
     finite = np.isfinite(array)
     if not finite.all():

@@ -1,4 +1,4 @@
-"""Random choices that do not depend on how the data is dealt to the ranks."""
+"""This module makes random choices that do not depend on how the data is partitioned."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ Array = np.ndarray
 
 
 def scrambled(numbers: Array, seed: int) -> Array:
-    """A hash of each, evenly spread from 0 to 2^62."""
+    """Return a hash of each number, evenly spread from 0 to 2^62."""
     mixed = numbers.astype(np.uint64)
     for factor in np.random.default_rng(seed).integers(1 << 63, size=3, dtype=np.uint64):
         mixed = (mixed + factor) * (factor | np.uint64(1))
@@ -19,6 +19,9 @@ def scrambled(numbers: Array, seed: int) -> Array:
 
 
 def split_at_random(block: Rows, start: int, share: float, seed: int) -> tuple[Rows, Rows]:
-    """A row's lot depends on its number in the whole, and not on how the rows are dealt."""
+    """Return the rows that are kept and those that are held out, which are about `share`.
+
+    `start` is the number of the block's first row in the whole, which alone decides each draw.
+    """
     draws = np.random.Generator(np.random.PCG64(seed).advance(start)).random(len(block))
     return block.take(np.flatnonzero(draws >= share)), block.take(np.flatnonzero(draws < share))

@@ -1,4 +1,4 @@
-"""How large a data set is."""
+"""This module describes how large a data set is."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from hpcopt.io.rows import Rows
 
 @dataclass(frozen=True)
 class Shape:
+    """These are the rows, non-zeros and feature ids of some data. Shapes add as rows stack."""
+
     rows: int = 0
     nonzeros: int = 0
     ids: range = range(0)

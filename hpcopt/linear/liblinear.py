@@ -11,7 +11,7 @@ import numpy as np
 from hpcopt.errors import InputError
 from hpcopt.io.labels import Label, listed, spell
 from hpcopt.io.output import replacing
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 from hpcopt.linear.losses.registry import LOSSES
 
 T = TypeVar("T")

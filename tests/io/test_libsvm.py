@@ -15,9 +15,9 @@ from support import INPUTS, REFERENCE, ROOT, execute, needs_reference, python, r
 
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
-from hpcopt.io import chunks
 from hpcopt.io.libsvm import reader as libsvm
 from hpcopt.io.options import LabelRule
+from hpcopt.io.text import chunks
 from hpcopt.matrices.sparse import Sparse
 
 if sys.version_info >= (3, 14):

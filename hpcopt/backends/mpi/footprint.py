@@ -15,7 +15,7 @@ from hpcopt.io.formats import Format, detect_format
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.reading import find_files, name_of
 from hpcopt.io.store import reader as store
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.memory import available_bytes
 

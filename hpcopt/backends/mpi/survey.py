@@ -1,4 +1,4 @@
-"""Facts about a data set that bear on training it."""
+"""This module gathers the facts about a data set that `inspect` reports."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class ColumnSurvey:
-    """One entry for each feature that is not zero throughout."""
+    """These are the extreme values of each feature that is not zero throughout."""
 
     ids: Array
     lowest: Array
@@ -31,6 +31,8 @@ class ColumnSurvey:
 
 @dataclass(frozen=True)
 class LabelSurvey:
+    """These are the labels' counts, their range if they are numbers, and their order."""
+
     counts: Counter[str] | None  # None if there are too many different labels to count
     lowest: float
     highest: float
@@ -38,6 +40,7 @@ class LabelSurvey:
 
 
 def survey_columns(data: MpiDataset, workers: Workers) -> ColumnSurvey:
+    """Return each feature's extremes over all ranks. A row that lacks the feature counts as 0."""
     ids = data.ids_in_use()
     index, counts = ColumnIndex(ids), np.zeros(ids.size)
     extremes = np.full((2, ids.size), -np.inf)  # the highest value, and the highest negated value
@@ -55,9 +58,10 @@ def survey_columns(data: MpiDataset, workers: Workers) -> ColumnSurvey:
 
 
 def survey_labels(data: MpiDataset, workers: Workers) -> LabelSurvey:
+    """Survey all ranks' labels. They are grouped if they change far more rarely than by chance."""
     counts: Counter[str] = Counter()
     lowest, highest, changes = np.inf, -np.inf, 0
-    ends = []
+    ends = []  # each block's first row, first label and last label
     for start, block in zip(data.starts, data.blocks, strict=True):
         labels = block.labels[~is_missing(block.labels)]
         if labels.size:
@@ -66,17 +70,19 @@ def survey_labels(data: MpiDataset, workers: Workers) -> LabelSurvey:
             if labels.dtype != object:
                 lowest, highest = min(lowest, labels.min()), max(highest, labels.max())
             changes += int(np.count_nonzero(labels[1:] != labels[:-1]))
-            ends.append((start, *as_words(labels[[0, -1]])))
-    reports = workers.comm.gather((counts, lowest, highest, changes, ends))
-    counts = sum((report[0] for report in reports), Counter())
-    ends = sorted(end for report in reports for end in report[4])
-    changes = sum(report[3] for report in reports)
-    changes += sum(before[2] != after[1] for before, after in pairwise(ends))
+            first, last = as_words(labels[[0, -1]])
+            ends.append((start, first, last))
+
+    comm = workers.comm
+    counts = sum(comm.gather(counts), Counter())
+    ends = sorted(end for their_ends in comm.gather(ends) for end in their_ends)
+    changes = sum(comm.gather(changes))
+    changes += sum(last != first for (_, _, last), (_, first, _) in pairwise(ends))
     rows = counts.total()
     by_chance = (rows - sum(count * count for count in counts.values()) / rows) if rows else 0
     return LabelSurvey(
-        counts if len(counts) <= MAX_CLASSES else None,
-        float(min(report[1] for report in reports)),
-        float(max(report[2] for report in reports)),
+        counts=counts if len(counts) <= MAX_CLASSES else None,
+        lowest=float(min(comm.gather(lowest))),
+        highest=float(max(comm.gather(highest))),
         is_grouped=changes < by_chance / 4,
     )

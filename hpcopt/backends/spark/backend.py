@@ -17,7 +17,7 @@ from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.io.reading import Reader, find_files
-from hpcopt.io.streams import STANDARD_INPUT
+from hpcopt.io.text.streams import STANDARD_INPUT
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Threads, Workers
 from hpcopt.wording import counted

@@ -1,4 +1,4 @@
-"""A linear model's weights by name, for `train` and `inspect`."""
+"""This module lists a linear model's weights by name, for `train` and `inspect`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ def feature_name(encoding: Encoding | None, feature: int) -> str:
 def listed(
     model: LinearModel, most: int | None = None, by_size: bool = True
 ) -> list[dict[str, Any]]:
-    """The largest weights; or all in their order, with the intercepts."""
+    """Return an entry for each weight, largest first or else in the features' order.
+
+    In the features' order, intercepts that have standard errors are listed too.
+    """
     table, errors = model.weights, model.standard_errors
     if not by_size and errors is not None:
         table = np.column_stack([table, model.intercepts])[:, : errors.shape[1]]
@@ -38,9 +41,10 @@ def listed(
 
 
 def as_line(entry: dict[str, Any]) -> str:
+    """Return one entry of `listed` as a line for a person."""
     line = f"{entry['weight']:+12.6g}"
     if "standard_error" in entry:
-        line += (
-            f" +- {math.inf if entry['standard_error'] is None else entry['standard_error']:<9.3g}"
-        )
-    return f"{line}  {entry['feature']}" + (f", for {entry['class']}" if "class" in entry else "")
+        error = math.inf if entry["standard_error"] is None else entry["standard_error"]
+        line += f" +- {error:<9.3g}"
+    line += f"  {entry['feature']}"
+    return f"{line}, for {entry['class']}" if "class" in entry else line

@@ -14,7 +14,7 @@ from hpcopt.cli.reports.progress import Display, Trace
 from hpcopt.cli.steps.paths import check_paths
 from hpcopt.cli.steps.signals import Signals
 from hpcopt.errors import InputError
-from hpcopt.io.streams import STANDARD_INPUT
+from hpcopt.io.text.streams import STANDARD_INPUT
 from hpcopt.model_files import load_model
 from hpcopt.optimize.checkpoints.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from hpcopt.optimize.driver import Callback, Monitor

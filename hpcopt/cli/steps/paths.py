@@ -12,7 +12,7 @@ from hpcopt.io.output import check_outputs
 from hpcopt.io.ratings.store import RATINGS_STORE
 from hpcopt.io.reading import find_files
 from hpcopt.io.store.reader import STORE
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.streams import TextStream
 from hpcopt.parallel.communicator import Communicator
 
 

@@ -7,12 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.io.chunks import MAX_LINE_BYTES, Fault, LineCounter, deal_lines, line_at, lines_of_part
 from hpcopt.io.labels import Label, as_words, spell
 from hpcopt.io.libsvm.syntax import BadLine, Dialect, decode, parse_label, parse_line, quoted
 from hpcopt.io.options import LabelRule
 from hpcopt.io.rows import Rows
-from hpcopt.io.streams import TextStream
+from hpcopt.io.text.chunks import (
+    MAX_LINE_BYTES,
+    Fault,
+    LineCounter,
+    deal_lines,
+    line_at,
+    lines_of_part,
+)
+from hpcopt.io.text.streams import TextStream
 from hpcopt.matrices.sparse import BadRow, Sparse, index_type
 from hpcopt.parallel.threads import Workers
 

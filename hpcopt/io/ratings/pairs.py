@@ -1,4 +1,4 @@
-"""Ratings as readers give them, and the tables of their users' and items' ids."""
+"""This module defines ratings as readers give them, and the tables of users' and items' ids."""
 
 from __future__ import annotations
 
@@ -21,13 +21,15 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,18}", re.ASCII)
 
 
 def id_text(given: Any) -> str:
-    """An id is its text, in which case and leading zeros count. Only 5.0 is the same as 5."""
+    """Return an id's text, in which case and leading zeros count. Only 5.0 is the same as 5."""
     text = unicodedata.normalize("NFC", str(given).strip())
-    return text.partition(".")[0] if text[-1:] == "0" and re.fullmatch(r"-?\d+\.0+", text) else text
+    if text.endswith("0") and "." in text and re.fullmatch(r"-?\d+\.0+", text):
+        return text.partition(".")[0]
+    return text
 
 
 class Ids:
-    """Distinct ids, in the order of their numbers if they all are numbers."""
+    """This is a table of distinct ids, in the order of their numbers if they all are numbers."""
 
     def __init__(self, texts: Sequence[str]) -> None:
         self.texts = texts
@@ -42,12 +44,13 @@ class Ids:
 
     @cached_property
     def array(self) -> Array:
+        """The ids as 64-bit numbers if they all are, and else as str objects."""
         if all(_WHOLE_NUMBER.fullmatch(text) and abs(int(text)) < 1 << 63 for text in self.texts):
             return np.array([*map(int, self.texts)], np.int64)
         return np.array(self.texts, object)
 
     def find(self, texts: Sequence[str]) -> Array:
-        """Their places; -1 for one that is not there."""
+        """Return the place of each id in the table, or -1 for one that is not there."""
         return np.fromiter((self._places.get(text, -1) for text in texts), np.int32, len(texts))
 
     def save(self, file: h5py.File, name: str) -> None:
@@ -58,7 +61,9 @@ class Ids:
 
     @staticmethod
     def load(file: h5py.File, name: str) -> Ids:
-        texts = [*map(hdf5.text, hdf5.dataset(file, name, "iuSO", [None])[:].tolist())]
+        stored = hdf5.dataset(file, name, "iuSO", [None])
+        are_numbers = stored.dtype.kind in "iu"
+        texts = [*map(str, stored[:].tolist())] if are_numbers else hdf5.words(file, name)
         if len(set(texts)) < len(texts):
             raise hdf5.Damaged(f"'{name}' has an id twice.")
         return Ids(texts)
@@ -69,7 +74,7 @@ class Ids:
 
 
 class CodedIds(NamedTuple):
-    """A column of ids."""
+    """This is a column of ids, each given by its place in `texts`."""
 
     texts: Sequence[str]
     codes: Array
@@ -83,6 +88,7 @@ class CodedIds(NamedTuple):
         return CodedIds([*map(id_text, distinct.tolist())], codes.astype(np.int32))
 
     def counts(self) -> Counter[str]:
+        """Return how often each id occurs."""
         counts: Counter[str] = Counter()
         numbers = np.bincount(self.codes, minlength=len(self.texts))
         for place in np.flatnonzero(numbers).tolist():
@@ -94,7 +100,7 @@ class CodedIds(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """A run of ratings, in the file's order. A rating is NaN where there is none."""
+    """This is a run of ratings, in the file's order. A rating is NaN where there is none."""
 
     users: CodedIds
     items: CodedIds
@@ -104,14 +110,17 @@ class Pairs(NamedTuple):
         return self.items if side else self.users
 
     def take(self, rows: Any) -> Pairs:
-        users, items = (CodedIds(side.texts, side.codes[rows]) for side in self[:2])
+        users, items = (CodedIds(side.texts, side.codes[rows]) for side in (self.users, self.items))
         return Pairs(users, items, self.ratings[rows])
 
     def split(self, share: float, seed: int) -> tuple[Pairs, Pairs]:
-        """A pair's lot depends on its ids alone, so its repeats stay together."""
+        """Return the pairs that are kept and those that are held out, which are about `share`.
+
+        The draw depends on a pair's ids alone, so its repeats stay together.
+        """
         users, items = (
             np.array([zlib.crc32(text.encode()) for text in side.texts], np.uint64)[side.codes]
-            for side in self[:2]
+            for side in (self.users, self.items)
         )
         is_held = scrambled(users << np.uint64(32) | items, seed) < share * 2.0**62
         return self.take(~is_held), self.take(is_held)

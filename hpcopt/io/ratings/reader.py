@@ -11,19 +11,19 @@ import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
-from hpcopt.io.chunks import Fault, LineCounter, slabs
 from hpcopt.io.formats import Format, detect_format
 from hpcopt.io.options import LabelRule, ReadOptions
 from hpcopt.io.ratings import store
 from hpcopt.io.ratings.pairs import CodedIds, Pairs, id_text
 from hpcopt.io.reading import find_files
-from hpcopt.io.streams import TextStream
 from hpcopt.io.tables import delimited, parquet
 from hpcopt.io.tables.cells import is_number
 from hpcopt.io.tables.columns import Batch, ColumnReader, filled_rows, note
 from hpcopt.io.tables.encoding import key
 from hpcopt.io.tables.layout import Layout
 from hpcopt.io.tables.schema import column_names, find_columns, number_style
+from hpcopt.io.text.chunks import Fault, LineCounter, slabs
+from hpcopt.io.text.streams import TextStream
 from hpcopt.matrices.sparse import BadRow
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Threads, Workers

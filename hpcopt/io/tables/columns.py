@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hpcopt.io.chunks import Fault
 from hpcopt.io.libsvm.syntax import quoted
 from hpcopt.io.tables.cells import MARKERS, NumberStyle, is_number
 from hpcopt.io.tables.encoding import key
+from hpcopt.io.text.chunks import Fault
 from hpcopt.matrices.sparse import BadRow
 
 Array = np.ndarray

@@ -14,11 +14,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hpcopt.errors import InputError
-from hpcopt.io.chunks import MAX_LINE_BYTES, Fault, deal_lines, slabs
 from hpcopt.io.options import ReadOptions
-from hpcopt.io.streams import TextStream
 from hpcopt.io.tables.columns import Batch
 from hpcopt.io.tables.layout import Layout, detect_layout
+from hpcopt.io.text.chunks import MAX_LINE_BYTES, Fault, deal_lines, slabs
+from hpcopt.io.text.streams import TextStream
 from hpcopt.parallel.threads import Workers
 
 MAX_CELL_BYTES = 1 << 24

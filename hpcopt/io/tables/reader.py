@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from hpcopt.io.chunks import LineCounter
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.rows import Rows
-from hpcopt.io.streams import TextStream
 from hpcopt.io.tables import delimited, parquet
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.io.tables.layout import Layout
 from hpcopt.io.tables.schema import bind, criteo_encoding, design_encoding
 from hpcopt.io.tables.vectorise import Vectoriser
+from hpcopt.io.text.chunks import LineCounter
+from hpcopt.io.text.streams import TextStream
 from hpcopt.parallel.threads import Workers
 
 

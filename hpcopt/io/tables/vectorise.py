@@ -11,7 +11,6 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from hpcopt.errors import InputError
-from hpcopt.io.chunks import Fault, LineCounter
 from hpcopt.io.labels import MAX_CLASSES, spell
 from hpcopt.io.libsvm.syntax import MAX_LABEL_LENGTH, quoted
 from hpcopt.io.options import LabelRule, ReadOptions
@@ -19,6 +18,7 @@ from hpcopt.io.rows import Rows
 from hpcopt.io.tables.columns import Batch, ColumnReader, Words, filled_rows, note
 from hpcopt.io.tables.encoding import MAX_CATEGORIES, Encoding, key
 from hpcopt.io.tables.schema import Binding
+from hpcopt.io.text.chunks import Fault, LineCounter
 from hpcopt.matrices.sparse import BadRow, Sparse
 from hpcopt.parallel.threads import Workers
 

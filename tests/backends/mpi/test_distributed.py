@@ -14,7 +14,7 @@ from hpcopt.backends.mpi import columns
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.mpi.spaces import ShardedSpace
 from hpcopt.errors import InputError
-from hpcopt.io import chunks
+from hpcopt.io.text import chunks
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.stopping import StopRules

@@ -82,9 +82,9 @@ class TextStream:
         """A reader of what is inside, if the content is compressed. Imports wait until needed."""
         magic = file.peek(10)
         if magic.startswith(b"\x1f\x8b"):
-            import gzip
+            from isal import igzip  # It unpacks two to three times as fast as zlib.
 
-            return gzip.open(file)
+            return igzip.open(file)
         if magic.startswith(b"BZh") and magic[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
             import bz2
 
