@@ -70,7 +70,7 @@ def find_classes(shares: Iterable[set[Label]], source: str) -> list[Label]:
     are_whole = all(map(_WHOLE_NUMBER.fullmatch, words))
     if are_whole and any(spell(float(word)) != word for word in words):
         words.sort(key=int)
-    return words
+    return list(words)
 
 
 def class_numbers(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:

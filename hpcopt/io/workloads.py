@@ -181,5 +181,7 @@ def write_click_log(path: str, scale: float = 1.0, seed: int = 0) -> None:
     columns = [np.where(clicked, b"1", b"0"), *cells]
     with open(path, "wb") as file:
         for start in range(0, rows, 50_000):
-            block = zip(*(column[start : start + 50_000].tolist() for column in columns))
+            block = zip(
+                *(column[start : start + 50_000].tolist() for column in columns), strict=True
+            )
             file.writelines(b"\t".join(row) + b"\n" for row in block)
