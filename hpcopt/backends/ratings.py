@@ -6,11 +6,13 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcopt.backends import ratings_kernels
 from hpcopt.errors import InputError
 from hpcopt.io.ratings.pairs import Ids, Pairs
 from hpcopt.matrices import grouping_kernels
@@ -20,18 +22,19 @@ Array = np.ndarray
 USERS, ITEMS = SIDES = 0, 1
 Triples = tuple[Array, Array, Array]  # users, items, ratings
 _ROW_COST = 20  # A row takes about as long as this many ratings.
+_CACHE_LINE = 64
 log = logging.getLogger(__name__)
 
 
 class RatingsIndex(NamedTuple):
-    """For each side: the ids, and where each part's run of them begins."""
+    """The index holds, for each side, the ids and where each partition's run of them begins."""
 
     ids: list[Ids]
     cuts: list[Array]
 
     @staticmethod
     def of(source: str, shares: Sequence[list[Counter[str]]], parts: int) -> RatingsIndex:
-        """From each share's `tally`. The runs are balanced by their ratings."""
+        """Build the index from each share's `tally`. The runs are balanced by their ratings."""
         index = RatingsIndex([], [])
         for side in SIDES:
             counts: Counter[str] = Counter()
@@ -39,25 +42,34 @@ class RatingsIndex(NamedTuple):
                 counts.update(share[side])
             if not counts:
                 raise InputError(f"{source}: has no ratings.")
-            index.ids.append(ids := Ids.sorted(counts))
-            index.cuts.append(
-                even_cuts(np.array([counts[text] for text in ids.texts]) + _ROW_COST, parts)
-            )
+            ids = Ids.sorted(counts)
+            work = np.array([counts[text] for text in ids.texts]) + _ROW_COST
+            index.ids.append(ids)
+            index.cuts.append(even_cuts(work, parts))
         return index
 
     def numbered(self, runs: list[Pairs]) -> Triples:
-        """Empties `runs`. A pair without a rating counts as 1."""
-        columns: list[list[Array]] = [[np.empty(0, kind)] for kind in (np.int32, np.int32, float)]
+        """Return the runs with places for their ids, and empty `runs` to free its memory.
+
+        A pair without a rating counts as 1.
+        """
+        size = sum(run.ratings.size for run in runs)
+        triples = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
+        start = 0
         while runs:
             run = runs.pop(0)
+            rows = slice(start, start + run.ratings.size)
             for side in SIDES:
-                columns[side].append(run.side(side).places_in(self.ids[side]))
-            columns[2].append(np.nan_to_num(run.ratings, nan=1.0))
-        users, items, ratings = (np.concatenate(columns.pop(0)) for _ in range(3))
-        return users, items, ratings
+                coded = run.side(side)
+                places = self.ids[side].find(coded.texts)
+                ratings_kernels.look_up(places, coded.codes, triples[side][rows])
+            triples[2][rows] = run.ratings
+            start = rows.stop
+        triples[2][np.isnan(triples[2])] = 1.0
+        return triples
 
     def dealt(self, triples: Triples, side: int) -> Iterable[list[Array]]:
-        """Each of the three columns, cut up for the parts that own that side's ids."""
+        """Yield each of the three columns, cut up for the partitions that own that side's ids."""
         cuts = self.cuts[side]
         owners = np.repeat(np.arange(cuts.size - 1, dtype=np.int32), np.diff(cuts))[triples[side]]
         order, offsets = grouped(owners, cuts.size - 1)
@@ -65,6 +77,7 @@ class RatingsIndex(NamedTuple):
 
 
 def tally(runs: Sequence[Pairs]) -> list[Counter[str]]:
+    """Count the ratings of each user and of each item."""
     counts: list[Counter[str]] = [Counter(), Counter()]
     for run in runs:
         counts[USERS].update(run.users.counts())
@@ -73,64 +86,106 @@ def tally(runs: Sequence[Pairs]) -> list[Counter[str]]:
 
 
 def even_cuts(work: Array, parts: int) -> Array:
+    """Return where to cut a sequence so that its parts have about equal sums of `work`."""
     sums = np.concatenate([[0], np.cumsum(work)])
     cuts = np.searchsorted(sums, sums[-1] * np.arange(parts + 1) / parts)
     return np.append(cuts[:-1], work.size)
 
 
 def grouped(keys: Array, count: int) -> tuple[Array, Array]:
-    """The stable order of keys below `count`, and where each key's run begins."""
+    """Return the stable order of keys below `count`, and where each key's run begins."""
     offsets = np.concatenate([[0], np.cumsum(np.bincount(keys, minlength=count))])
     order = np.empty(keys.size, np.int32 if keys.size < 1 << 31 else np.int64)
     grouping_kernels.counting_order(keys, offsets.copy(), order)
     return order, offsets
 
 
+def aligned_table(rows: int, width: int, dtype: np.dtype) -> Array:
+    """Return an empty table that begins on a cache line, so that a row spans as few as it can."""
+    size = rows * width * dtype.itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(rows, width)
+
+
 class RatingsBlock(NamedTuple):
-    """The ratings of a run of users, or of items, as CSR rows in the order of the other side."""
+    """A block holds the ratings of a run of users, or of items, as CSR rows with sorted columns."""
 
     first: int
     offsets: Array
     columns: Array  # places in `needed`
     ratings: Array
     needed: Array  # the other side's rows that occur here, ascending
-    repeats: int
+    repeats: int  # lines that repeated a pair
 
     @staticmethod
     def of(
         triples: Triples, side: int, index: RatingsIndex, part: int, adds_up: bool
     ) -> RatingsBlock:
-        """A repeated pair gets the mean of its ratings or, if `adds_up`, their sum."""
+        """Pack a partition's ratings. A repeated pair gets its mean, or its sum if `adds_up`."""
         first, last = index.cuts[side][part : part + 2].tolist()
-        order, by_column = grouped(triples[1 - side], len(index.ids[1 - side]))
-        again, offsets = grouped(triples[side][order] - np.int32(first), last - first)
-        order = order[again]
-        columns, ratings = triples[1 - side][order], triples[2][order]
-        is_new = np.ones(order.size + 1, bool)
-        is_new[1:-1] = columns[1:] != columns[:-1]
-        is_new[offsets] = True
-        if repeats := int(is_new.size - np.count_nonzero(is_new)):
-            starts = np.flatnonzero(is_new)
-            ratings = np.add.reduceat(ratings, starts[:-1]) / (1 if adds_up else np.diff(starts))
-            columns, offsets = columns[starts[:-1]], np.searchsorted(starts, offsets)
-        occurs = np.diff(by_column) > 0
-        places = (np.cumsum(occurs) - 1).astype(np.uint32)
+        return RatingsBlock.packed(
+            rows=triples[side],
+            columns=triples[1 - side],
+            ratings=triples[2],
+            own=range(first, last),
+            n_columns=len(index.ids[1 - side]),
+            adds_up=adds_up,
+        )
+
+    @staticmethod
+    def packed(
+        *, rows: Array, columns: Array, ratings: Array, own: range, n_columns: int, adds_up: bool
+    ) -> RatingsBlock:
+        """Pack ratings whose rows all lie in `own`, and whose columns are below `n_columns`."""
+        offsets, column_counts = np.zeros(len(own) + 1, np.int64), np.zeros(n_columns, np.int64)
+        is_ordered = ratings_kernels.count(rows, own.start, columns, offsets[1:], column_counts)
+        np.cumsum(offsets, out=offsets)
+        if not is_ordered:
+            order, _ = grouped(columns, n_columns)
+            rows, columns, ratings = rows[order], columns[order], ratings[order]
+        places = (np.cumsum(column_counts > 0) - 1).astype(np.uint32)
+        packed_columns, packed_ratings = np.empty(rows.size, np.uint32), np.empty(rows.size)
+        ratings_kernels.scatter(
+            rows,
+            own.start,
+            columns,
+            ratings,
+            places,
+            offsets.copy(),
+            packed_columns,
+            packed_ratings,
+        )
+        size = rows.size
+        if not is_ordered:
+            size = ratings_kernels.merge_repeats(offsets, packed_columns, packed_ratings, adds_up)
         return RatingsBlock(
-            first, offsets, places[columns], ratings, np.flatnonzero(occurs), repeats
+            first=own.start,
+            offsets=offsets,
+            columns=packed_columns[:size],
+            ratings=packed_ratings[:size],
+            needed=np.flatnonzero(column_counts),
+            repeats=rows.size - size,
         )
 
     @property
     def rows(self) -> slice:
         return slice(self.first, self.first + self.offsets.size - 1)
 
+    @property
+    def csr(self) -> tuple[Array, Array, Array]:
+        return self.offsets, self.columns, self.ratings
+
     def cut(self, parts: int) -> list[RatingsBlock]:
+        """Return blocks of about equal work, which share this one's arrays."""
         cuts = even_cuts(np.diff(self.offsets) + _ROW_COST, parts).tolist()
         return [
-            self._replace(first=self.first + a, offsets=self.offsets[a : b + 1])
-            for a, b in pairwise(cuts)
+            self._replace(first=self.first + start, offsets=self.offsets[start : stop + 1])
+            for start, stop in pairwise(cuts)
         ]
 
     def facts(self) -> Array:
+        """Return the ratings' count, sum and sum of squares, and the count of repeats."""
         return np.array(
             [self.ratings.size, self.ratings.sum(), self.ratings @ self.ratings, self.repeats]
         )
@@ -167,10 +222,28 @@ class Ratings(ABC):
         The tables come in as this rank's rows, and the results are those of this rank's blocks.
         """
 
+    def fill(
+        self,
+        side: int,
+        task: Callable[..., Any],
+        out: Array,
+        own: list[Array],
+        others: list[Array],
+        *arguments: Any,
+    ) -> list[Any]:
+        """Like `map`, for a `task(block, out, own, others, *arguments)` that fills its rows of out.
+
+        `out` has the shape and type of `own[0]`. A resident back end fills it in place.
+        """
+        found = self.map(side, partial(_fill_new_rows, task), own, others, *arguments)
+        np.concatenate([rows for rows, _ in found], out=out)
+        return [result for _, result in found]
+
     def _describe(self, facts: Array, adds_up: bool) -> None:
         """Set the size, mean and deviation from the sum of all blocks' `facts`."""
         count, total, squares, repeats = facts
-        self.size, self.mean = int(count), float(total / count)
+        self.size = int(count)
+        self.mean = float(total / count)
         self.deviation = max(0.0, squares / count - self.mean**2) ** 0.5
         if repeats:
             rule = "sum" if adds_up else "mean"
@@ -178,3 +251,14 @@ class Ratings(ABC):
                 f"{self.name}: {repeats:,.0f} line(s) repeat a pair, "
                 f"which gets the {rule} of its ratings"
             )
+
+
+def _fill_new_rows(
+    task: Callable[..., Any],
+    block: RatingsBlock,
+    own: list[Array],
+    others: list[Array],
+    *arguments: Any,
+) -> tuple[Array, Any]:
+    out = np.empty_like(own[0])
+    return out, task(block, out, own, others, *arguments)

@@ -16,9 +16,9 @@ class Route:
         self.comm, self.ends = comm, np.searchsorted(needed, cuts[1:])
         self.lent = [rows - cuts[comm.rank] for rows in comm.deal(np.split(needed, self.ends[:-1]))]
 
-    def fetch(self, own: Array) -> Array:
+    def fetch(self, own: Array, out: Array | None = None) -> Array:
         self.comm.counters.broadcasts += 1
-        table = np.empty((self.ends[-1], own.shape[1]))
+        table = np.empty((self.ends[-1], own.shape[1]), own.dtype) if out is None else out
         self.comm.exchange([own[rows] for rows in self.lent], np.split(table, self.ends[:-1]))
         return table
 
