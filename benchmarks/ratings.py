@@ -17,9 +17,9 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.spark import mllib
 from hpcopt.comparison.subjects import RatingsTable
 from hpcopt.factors.fit import fit_factors
+from hpcopt.factors.incremental.subsets import SCHEMES
 from hpcopt.factors.loading import load_ratings
 from hpcopt.factors.problem import Factorisation
-from hpcopt.factors.subsets import SCHEMES
 from hpcopt.io.options import ReadOptions
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.stopping import StopRules

@@ -1,22 +1,26 @@
-"""Fitting a factorisation, and judging it on held-out ratings."""
+"""This module fits a factorisation: it chooses a solver, runs it, and builds the model."""
 
 from __future__ import annotations
 
 import logging
 import zlib
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from hpcopt.backends.ratings import USERS, Ratings
+from hpcopt.backends.ratings import USERS, Ratings, RatingsBlock
 from hpcopt.errors import InputError
+from hpcopt.factors.incremental.hamsi import Incremental
+from hpcopt.factors.lists.ranking import ItemSets
 from hpcopt.factors.model import FactorModel
-from hpcopt.factors.objective import FactorObjective
+from hpcopt.factors.objective import FactorObjective, FactorPoint
 from hpcopt.factors.problem import MOST_FACTORS, Factorisation
 from hpcopt.factors.registry import FACTOR_SOLVERS
+from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.driver import Driver
 from hpcopt.optimize.options import SolverOptions
+from hpcopt.optimize.protocols import Objective
 from hpcopt.optimize.solve import Fit, SolveContext, record_of, solve, start_measuring
 from hpcopt.optimize.stopping import StopRules
 
@@ -24,22 +28,25 @@ Array = np.ndarray
 log = logging.getLogger(__name__)
 DEFAULT_TOL = 1e-3
 _AUTO_CG_STEPS = 2
+_FLOAT32_FROM = 1 << 21  # ratings times factors; a smaller problem gains nothing from float32
+_FLOAT32_RANGE = 1e6  # Fourth powers of ratings within this factor of 1 are safe in float32.
 
 
 def check_factorisation(
     problem: Factorisation, options: SolverOptions, is_resident: bool = True
 ) -> None:
-    solver, is_incremental = options.solver, options.solver in ("hamsi", "minibatch-gd")
-    refusals = {
-        f"there can be 1 to {MOST_FACTORS} factors": not 1 <= problem.factors <= MOST_FACTORS,
-        "implicit ratings take no biases": problem.alpha is not None and problem.biases,
-        "implicit ratings need als or als-ncg": problem.alpha is not None and is_incremental,
-        "non-negative factors need als, with its exact solves": problem.non_negative
-        and (solver not in ("auto", "als") or options.cg_steps),
-        f"{solver} needs MPI; als and als-ncg run on Spark": is_incremental and not is_resident,
-    }
-    for cause in filter(refusals.get, refusals):
-        raise InputError(f"{cause}.")
+    """Refuse a problem that is not defined, or that this solver or back end cannot solve."""
+    is_incremental = options.solver in ("hamsi", "minibatch-gd")
+    if not 1 <= problem.factors <= MOST_FACTORS:
+        raise InputError(f"there can be 1 to {MOST_FACTORS} factors.")
+    if problem.is_implicit and problem.biases:
+        raise InputError("implicit ratings take no biases.")
+    if problem.is_implicit and is_incremental:
+        raise InputError("implicit ratings need als or als-ncg.")
+    if problem.non_negative and (options.solver not in ("auto", "als") or options.cg_steps):
+        raise InputError("non-negative factors need als, with its exact solves.")
+    if is_incremental and not is_resident:
+        raise InputError(f"{options.solver} needs MPI; als and als-ncg run on Spark.")
 
 
 def fit_factors(
@@ -50,60 +57,103 @@ def fit_factors(
     context: SolveContext = SolveContext(),
     *,
     everywhere: bool = True,
+    keep_seen: bool = False,
+    announces: bool = True,
 ) -> Fit[FactorModel]:
     """Fit a factorisation. Unless it is wanted `everywhere`, only rank 0's model has factors."""
     comm, ids = ratings.workers.comm, ratings.index.ids
+    options = _choose_options(options, problem, ratings)
     if context.checkpointer:
-        digests = [zlib.crc32("\n".join(side.texts).encode()) for side in ids]
-        context.require({"data": str(ratings), "checksums of the ids": digests})
+        options = _require_same_ratings(context.checkpointer, ratings, options)
     seconds = start_measuring(comm)
 
-    options = _choose_options(options, problem)
     solver = FACTOR_SOLVERS[options.solver]
-    log.info("solver: %s", solver.describe(options))
+    if announces:
+        log.info("solver: %s", solver.describe(options))
+    if options.variant == "paper":
+        solver = replace(solver, descends=False)
 
     objective = FactorObjective(ratings, problem)
-    space, counts = objective.space, [comm.concatenate(counts) for counts in ratings.counts]
+    space = objective.space
+    counts = [comm.concatenate(own) for own in ratings.counts]
 
-    def model_at(point: Any, on_all_ranks: bool = True) -> FactorModel:
+    def model_at(point: FactorPoint, on_all_ranks: bool = True) -> FactorModel:
         w = space.whole(point.w) if on_all_ranks else space.on_root(point.w)
-        tables = np.split(w.reshape(-1, problem.width), [space.sizes[USERS]])
+        tables = np.split(w.astype(np.float64).reshape(-1, problem.width), [space.sizes[USERS]])
         return FactorModel(problem, ids, tables, counts, objective.mean)
 
     rules = replace(rules, tol=DEFAULT_TOL if rules.tol is None else rules.tol)
-    driver = Driver(objective, solver, options, rules, seconds)  # type: ignore[arg-type]
-    cold = objective.first_vector(options.seed)
-    warm = _warm(context.init, objective, cold) if context.init else None
-    point, progress, reason = solve(
-        driver, context, cold=cold, warm=warm, model_at=model_at, source=ratings.name
+    # These methods need no Hessian and no line of a point, and the driver itself needs neither.
+    driver = Driver(cast(Objective, objective), solver, options, rules, seconds)
+    cold = objective.first_vector(options.seed, np.float32 if options.float32 else np.float64)
+    warm = _warm_vector(context.init, objective, cold) if context.init else None
+    outcome = solve(driver, context, cold=cold, warm=warm, model_at=model_at, source=ratings.name)
+    point, progress = cast(FactorPoint, outcome.point), outcome.progress
+    if options.variant == "paper":  # It has reported estimates.
+        point = objective.at(point.w)
+        progress = replace(
+            progress, objective=point.value, gradient_norm=space.norm(point.gradient)
+        )
+
+    model = replace(
+        model_at(point, everywhere),
+        settings=record_of(driver, progress),
+        seen=seen_items(ratings, counts[USERS]) if keep_seen else None,
     )
-
-    model = replace(model_at(point, everywhere), settings=record_of(driver, progress))
-    loss = point.loss  # type: ignore[attr-defined]
-    facts = {"train_rmse": (loss / ratings.size) ** 0.5 if problem.alpha is None else None}
-    if subsets := getattr(driver.method, "subsets", None):
-        facts["imbalance"] = subsets.imbalance()
-    return Fit(model, progress, reason, solver, options, facts)
+    facts = {"train_rmse": None if problem.is_implicit else (point.loss / ratings.size) ** 0.5}
+    if isinstance(driver.method, Incremental):
+        facts["imbalance"] = driver.method.subsets.imbalance()
+    return Fit(model, progress, outcome.reason, solver, options, facts)
 
 
-def _choose_options(options: SolverOptions, problem: Factorisation) -> SolverOptions:
-    """Put a solver in the place of `auto`."""
-    if options.solver != "auto":
-        return options
-    if problem.non_negative:
-        return replace(options, solver="als")
-    return replace(options, solver="als-ncg", cg_steps=options.cg_steps or _AUTO_CG_STEPS)
+def seen_items(ratings: Ratings, counts: Array) -> ItemSets:
+    """Return the items that each user has rated, on every rank. `counts` says how many."""
+    own = np.concatenate(ratings.map(USERS, _items_of, [], []))
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    return ItemSets.of_offsets(offsets, ratings.workers.comm.concatenate(own))
 
 
-def _warm(init: FactorModel, objective: FactorObjective, cold: Array) -> Array:
-    """The model's vectors for the ids that it knows."""
-    ratings, w = objective.ratings, cold.copy()
-    theirs, ours = init.problem, objective.problem
-    if (theirs.factors, theirs.biases) != (ours.factors, ours.biases):
+def _items_of(block: RatingsBlock, own: list[Array], others: list[Array]) -> Array:
+    return ItemSets.of_block(block).items
+
+
+def _choose_options(
+    options: SolverOptions, problem: Factorisation, ratings: Ratings
+) -> SolverOptions:
+    """Put a solver in the place of `auto`, and choose the precision to begin in."""
+    if options.solver == "auto" and problem.non_negative:
+        options = replace(options, solver="als")
+    elif options.solver == "auto":
+        options = replace(options, solver="als-ncg", cg_steps=options.cg_steps or _AUTO_CG_STEPS)
+    size = abs(ratings.mean) + ratings.deviation
+    if problem.alpha is not None:
+        size = 1 + problem.alpha * size
+    is_safe = 1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE and problem.lambda_ < _FLOAT32_RANGE
+    is_large = ratings.size * problem.width >= _FLOAT32_FROM
+    return replace(options, float32=bool(options.cg_steps) and is_large and is_safe)
+
+
+def _require_same_ratings(
+    checkpointer: Checkpointer, ratings: Ratings, options: SolverOptions
+) -> SolverOptions:
+    """Refuse a checkpoint of other ratings. Return the options, with its precision if it exists."""
+    digests = [zlib.crc32("\n".join(side.texts).encode()) for side in ratings.index.ids]
+    checkpointer.require({"data": str(ratings), "checksums of the ids": digests})
+    options = replace(options, float32=checkpointer.earlier_choices(options).float32)
+    if options.float32:  # Such a gradient is too coarse to show that a few ratings have changed.
+        checkpointer.require({"mean and deviation": f"{ratings.mean:.9e}, {ratings.deviation:.7e}"})
+    return options
+
+
+def _warm_vector(init: FactorModel, objective: FactorObjective, cold: Array) -> Array:
+    """Return the cold start, with a model's vectors for the ids that it knows."""
+    ratings, problem = objective.ratings, objective.problem
+    if (init.problem.factors, init.problem.biases) != (problem.factors, problem.biases):
         raise InputError("the model to start from differs in its number of factors or its biases.")
+    w = cold.copy()
     for side, table in enumerate(objective.space.tables(w)):
         places = init.ids[side].find(ratings.index.ids[side].texts[ratings.rows[side]])
         table[places >= 0] = init.tables[side][places[places >= 0]]
-        if ours.non_negative:
-            table[:, : ours.factors] = table[:, : ours.factors].clip(min=0)
+        if problem.non_negative:
+            table[:, : problem.factors] = table[:, : problem.factors].clip(min=0)
     return w

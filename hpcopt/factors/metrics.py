@@ -1,4 +1,4 @@
-"""These metrics judge a factorisation on held-out ratings."""
+"""These metrics judge a factorisation on held-out ratings, beside the most popular items."""
 
 from __future__ import annotations
 
@@ -6,71 +6,128 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcopt.backends.ratings import ITEMS, SIDES, USERS, Ratings, RatingsBlock, grouped
-from hpcopt.factors.model import FactorModel, best_places
+from hpcopt.backends.ratings import ITEMS, USERS, Ratings, RatingsBlock
+from hpcopt.factors.lists.ranking import ItemSets, Queries, Ranker
+from hpcopt.factors.model import FactorModel
 from hpcopt.io.ratings.pairs import Pairs
+from hpcopt.parallel.threads import Threads
 from hpcopt.supervised.metrics import Metrics
 
 Array = np.ndarray
 TOP = 10
-
-_MOST_RANKED_USERS, _SCORES_AT_ONCE = 10_000, 1 << 22
+NDCG, POPULARITY_NDCG = f"ndcg_at_{TOP}", f"popularity_ndcg_at_{TOP}"
+_MOST_RANKED_USERS = 10_000
 
 
 def held_out_metrics(
-    model: FactorModel, test: Sequence[Pairs], ratings: Ratings, ranked: bool
+    model: FactorModel,
+    test: Sequence[Pairs],
+    ratings: Ratings,
+    ranked: bool,
+    with_popularity: bool = False,
 ) -> Metrics:
-    """Every rank has the whole model, and its own share of the test."""
-    comm, is_implicit = ratings.workers.comm, model.problem.alpha is not None
-    truth = np.nan_to_num(np.concatenate([np.empty(0), *(run.ratings for run in test)]), nan=1.0)
-    scores = np.concatenate([np.empty(0), *(model.scores(run.users, run.items) for run in test)])
-    users, items = (
-        np.concatenate(
-            [np.empty(0, np.int32), *(run.side(side).places_in(model.ids[side]) for run in test)]
-        )
-        for side in SIDES
-    )
-    known = (users >= 0) & (items >= 0)
-    rows, unknown, squares = comm.total(
-        truth.size, np.count_nonzero(~known), np.square(scores - truth).sum()
-    )
-    metrics: Metrics = {"rows": int(rows), "unknown": int(unknown)}
-    metrics["rmse"] = None if is_implicit else (squares / rows) ** 0.5
+    """Return the RMSE and, if `ranked`, the metrics of the best items among the unrated ones.
+
+    Every rank has the whole model, and its own share of the test.
+    """
+    comm, is_implicit = ratings.workers.comm, model.problem.is_implicit
+    rows = unknown = 0
+    squares = 0.0
+    liked_keys = [np.empty(0, np.int64)]
+    for run in test:
+        truth = np.nan_to_num(run.ratings, nan=1.0)
+        users, items = model.places(run.users, run.items)
+        is_known = (users >= 0) & (items >= 0)
+        rows += truth.size
+        unknown += int(np.count_nonzero(~is_known))
+        if not is_implicit:
+            squares += np.square(model.scores(run.users, run.items) - truth).sum()
+        is_liked = is_known & (truth > 0 if is_implicit else truth >= ratings.mean)
+        liked_keys.append(pair_keys(users[is_liked], items[is_liked]))
+    all_rows, all_unknown, squares = comm.total(rows, unknown, squares)
+    metrics: Metrics = {"rows": int(all_rows), "unknown": int(all_unknown)}
+    metrics["rmse"] = None if is_implicit else (squares / all_rows) ** 0.5
     if not ranked:
         return metrics
-    liked = known & (truth > 0 if is_implicit else truth >= ratings.mean)
-    keys = np.unique(comm.concatenate(users[liked].astype(np.int64) << 32 | items[liked]))
-    order, offsets = grouped((keys >> 32).astype(np.int32), len(model.ids[USERS]))
-    chosen = np.flatnonzero(np.diff(offsets))
-    chosen = chosen[:: -(-max(1, chosen.size) // _MOST_RANKED_USERS)]
-    wanted = chosen, offsets, (keys & 0xFFFFFFFF)[order]
-    sums = comm.sum(np.sum(ratings.map(USERS, _ranking_sums, [], [], model, *wanted), axis=0))
-    names = (f"{name}_at_{TOP}" for name in ("precision", "recall", "ndcg"))
-    return metrics | {
-        name: float(s / chosen.size) if chosen.size else None
-        for name, s in zip(names, sums, strict=True)
+
+    liked = np.unique(comm.concatenate(np.concatenate(liked_keys)))
+    judged = np.unique(liked >> 32)
+    judged = judged[:: max(1, -(-judged.size // _MOST_RANKED_USERS))]
+    found = ratings.map(USERS, _block_sums, [], [], model, judged, liked, with_popularity)
+    return metrics | ranking_metrics(comm.sum(np.sum(found, axis=0)), judged.size, TOP)
+
+
+def pair_keys(users: Array, items: Array) -> Array:
+    """Return a number for each pair of places, which sorts by user and then by item."""
+    return users.astype(np.int64) << 32 | items
+
+
+def ranking_sums(
+    model: FactorModel,
+    users: Array,
+    seen: ItemSets,
+    liked: Array,
+    *,
+    top: int = TOP,
+    with_popularity: bool = True,
+    threads: Threads | None = None,
+) -> Array:
+    """Sum precision, recall and NDCG over users, in a row for the model and one for popularity.
+
+    `seen` has a row for each of `users`, and `liked` holds sorted `pair_keys`.
+    """
+    contenders = [(model.ranker(), model.queries(users, include_seen=True).vectors)]
+    if with_popularity:
+        popularity = model.counts[ITEMS].astype(np.float64)[:, None]
+        contenders.append((Ranker(popularity), np.ones((users.size, 1))))
+    n_liked = np.searchsorted(liked >> 32, users, "right") - np.searchsorted(liked >> 32, users)
+    gains = 1 / np.log2(np.arange(top) + 2)
+    ideal = np.cumsum(gains)[np.minimum(n_liked, top) - 1]
+    sums = []
+    for ranker, vectors in contenders:
+        places, _ = ranker.best(Queries(vectors, [seen]), top, threads)
+        hits = np.isin(pair_keys(users[:, None], places), liked)
+        n_hits, gained = hits.sum(axis=1), hits @ gains[: hits.shape[1]]
+        sums.append([n_hits.sum() / top, (n_hits / n_liked).sum(), (gained / ideal).sum()])
+    return np.array(sums)
+
+
+def ranking_metrics(sums: Array, n_users: int, top: int) -> Metrics:
+    """Name the means of `ranking_sums`. They are None if no user has a liked item."""
+    return {
+        f"{prefix}{name}_at_{top}": float(total / n_users) if n_users else None
+        for prefix, totals in zip(("", "popularity_"), sums, strict=False)
+        for name, total in zip(("precision", "recall", "ndcg"), totals, strict=True)
     }
 
 
-def _ranking_sums(
+def loss_to_popularity(metrics: Metrics, is_implicit: bool, top: int = TOP) -> str | None:
+    """Return a warning if the model's lists are worse than the most popular items."""
+    ours, theirs = metrics.get(f"ndcg_at_{top}"), metrics.get(f"popularity_ndcg_at_{top}")
+    if ours is None or theirs is None or ours >= theirs:
+        return None
+    cure = (
+        "Even with --implicit that can happen: try --search, or other factors and strengths."
+        if is_implicit
+        else "A model of explicit ratings ranks rare items high. For lists, fit with --implicit."
+    )
+    return (
+        f"this model's lists are worse than the most popular items: NDCG@{top} is {ours:.3f} "
+        f"against {theirs:.3f}. {cure}"
+    )
+
+
+def _block_sums(
     block: RatingsBlock,
-    _: object,
-    __: object,
+    own: list[Array],
+    others: list[Array],
     model: FactorModel,
-    chosen: Array,
-    offsets: Array,
+    judged: Array,
     liked: Array,
+    with_popularity: bool,
 ) -> Array:
-    """Over this sheet's chosen users, for their best items among those that they have not rated."""
-    mine, sums = chosen[(block.rows.start <= chosen) & (chosen < block.rows.stop)], np.zeros(3)
-    gains, step = 1 / np.log2(np.arange(TOP) + 2), max(1, _SCORES_AT_ONCE // len(model.ids[ITEMS]))
-    for users in np.split(mine, range(step, mine.size, step)):
-        scores = model.item_scores(model.tables[USERS][users])
-        for row, place in zip(scores, users - block.first, strict=True):
-            row[block.needed[block.columns[slice(*block.offsets[place : place + 2])]]] = -np.inf
-        for user, best in zip(users, best_places(scores, TOP), strict=True):
-            theirs = liked[offsets[user] : offsets[user + 1]]
-            hits = (best[:, None] == theirs).any(axis=1)
-            ndcg = gains[: hits.size] @ hits / gains[: theirs.size].sum()
-            sums += hits.sum() / TOP, hits.sum() / theirs.size, ndcg
-    return sums
+    """Return the `ranking_sums` of the judged users in this block."""
+    users = judged[(block.rows.start <= judged) & (judged < block.rows.stop)]
+    start, stop = np.searchsorted(liked, [block.rows.start << 32, block.rows.stop << 32])
+    seen = ItemSets.of_block(block).take(users - block.first)
+    return ranking_sums(model, users, seen, liked[start:stop], with_popularity=with_popularity)

@@ -1,26 +1,31 @@
-"""A fitted factorisation of ratings. docs/formats.md gives the layout of its file."""
+"""A factor model is a fitted factorisation. docs/formats.md gives the layout of its file."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import h5py
 import numpy as np
 
-from hpcopt.backends.ratings import ITEMS, SIDES, USERS, RatingsBlock
+from hpcopt.backends.ratings import ITEMS, SIDES, USERS, RatingsBlock, Triples
 from hpcopt.errors import InputError
-from hpcopt.factors.objective import run_kernel
+from hpcopt.factors import inputs
+from hpcopt.factors.lists.ranking import ItemSets, Lists, Queries, Ranker
 from hpcopt.factors.problem import MOST_FACTORS, Factorisation
+from hpcopt.factors.rows import tasks
 from hpcopt.io import hdf5
-from hpcopt.io.ratings.pairs import CodedIds, Ids, id_text
+from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs, id_text
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import start_workers
 from hpcopt.version import __version__
 
 Array = np.ndarray
-FACTOR_MODEL = hdf5.Kind("factor model", 1)
+FACTOR_MODEL = hdf5.Kind("factor model", 2)  # Version 2 adds the seen items.
 _NAMES = "user", "item"
 _PAIRS_AT_ONCE = 1 << 14
 
@@ -30,7 +35,7 @@ class FactorModel:
     """A factorisation, as `load_model` returns it. An unknown id stands for the average one.
 
     >>> model = hpcopt.load_model("model.h5")
-    >>> model.predict([[42, 1]]), model.recommend(42, top=10)
+    >>> model.predict([[42, 1]]), model.recommend(42, top=10, rated=[1, 7])
     """
 
     problem: Factorisation
@@ -39,6 +44,8 @@ class FactorModel:
     counts: list[Array]
     mean: float  # that is added to every score; 0 without biases
     settings: dict[str, Any] = field(default_factory=dict)
+    seen: ItemSets | None = None  # each user's rated items, if the fit has kept them
+    column_names: inputs.ColumnNames = inputs.UNNAMED  # in DataFrames; a file does not keep them
 
     user_ids = property(lambda self: self.ids[USERS].array)
     item_ids = property(lambda self: self.ids[ITEMS].array)
@@ -48,101 +55,221 @@ class FactorModel:
     item_biases = property(lambda self: self.tables[ITEMS][:, self.problem.factors :].sum(axis=1))
 
     def predict(self, pairs: Any) -> Array:
-        """The rating of each row, which is a user and an item."""
-        return self.scores(*(CodedIds.of(column) for column in id_columns(pairs, 2)))
+        """Return the rating of each row, which is a user and an item."""
+        users, items, _ = inputs.columns_of(pairs, self.column_names)
+        return self.scores(CodedIds.of(users), CodedIds.of(items))
 
-    def recommend(self, user: Any, top: int = 10, rated: Any = ()) -> list[tuple[Any, float]]:
-        """The best items with their scores, but for those in `rated`.
+    def recommend(
+        self,
+        user: Any,
+        top: int = 10,
+        rated: Any = None,
+        *,
+        candidates: Any = None,
+        exclude: Any = (),
+        include_seen: bool = False,
+    ) -> list[tuple[Any, float]]:
+        """Return a user's best items with their scores.
 
-        If `rated` maps items to ratings and the user is unknown, the user is folded in from them.
+        The list leaves out `rated`, `exclude`, what the model has kept as seen, and all but any
+        `candidates`. An unknown user is folded in from `rated`, if that holds ratings or clicks.
         """
-        (place,) = self.ids[USERS].find([id_text(user)])
-        vector = (
-            self.fold_in(rated)
-            if place < 0 and hasattr(rated, "items")
-            else self.padded[USERS][place]
-        )
-        scores = self.item_scores(vector[None])[0]
-        seen = self.ids[ITEMS].find([*map(id_text, rated)])
-        scores[seen[seen >= 0]] = -np.inf
-        best = [item for item in best_places(scores[None], top)[0] if scores[item] > -np.inf]
-        return list(zip(self.item_ids[best].tolist(), scores[best].tolist(), strict=True))
+        users = self.ids[USERS].find([id_text(user)])
+        self._warn_of_seen(rated, include_seen)
+        triples = None if rated is None else self._one_users_ratings(rated, is_new=users[0] < 0)
+        queries = self.queries(users, triples, include_seen)
+        places, scores = self.ranker(candidates, exclude).best(queries, top)
+        return self._named(ITEMS, places[0], scores[0])
+
+    def recommend_many(
+        self,
+        users: Any = None,
+        top: int = 10,
+        rated: Any = None,
+        *,
+        candidates: Any = None,
+        exclude: Any = (),
+        include_seen: bool = False,
+        n_jobs: int | None = None,
+    ) -> Lists:
+        """Return the lists of these users, or of all, as `recommend` would, on all cores.
+
+        `rated` is a table or a sparse matrix of ratings, such as the one that was fitted.
+        """
+        wanted = self.ids[USERS]
+        if users is not None:
+            texts = inputs.id_texts(users, "users")
+            wanted = Ids(list(dict.fromkeys(texts)))
+        self._warn_of_seen(rated, include_seen)
+        triples = None
+        if rated is not None:
+            pairs = inputs.pairs_of(rated, names=self.column_names)
+            if users is not None and self._is_slice_of_rows(rated, texts):
+                row_ids = [texts[int(row)] for row in pairs.users.texts]
+                pairs = pairs._replace(users=CodedIds(row_ids, pairs.users.codes))
+            triples = self.known_ratings(pairs, wanted)
+        queries = self.queries(self.ids[USERS].find(wanted.texts), triples, include_seen)
+        with start_workers(Communicator(), n_jobs if n_jobs and n_jobs > 0 else None) as workers:
+            places, scores = self.ranker(candidates, exclude).best(queries, top, workers.threads)
+        return Lists.of(self.typed_ids(USERS, wanted), self.item_ids, places, scores)
+
+    def similar_items(
+        self, item: Any, top: int = 10, *, candidates: Any = None, exclude: Any = ()
+    ) -> list[tuple[Any, float]]:
+        """Return the other items whose factors are nearest to this one's, with their cosines."""
+        return self._similar(ITEMS, item, top, candidates, exclude)
+
+    def similar_users(
+        self, user: Any, top: int = 10, *, candidates: Any = None, exclude: Any = ()
+    ) -> list[tuple[Any, float]]:
+        """Return the other users whose factors are nearest to this one's, with their cosines."""
+        return self._similar(USERS, user, top, candidates, exclude)
 
     def fold_in(self, ratings: Any) -> Array:
-        """The factors, and any bias, of a new user with this mapping of items to ratings."""
-        places = self.ids[ITEMS].find([*map(id_text, ratings.keys())])
-        values = np.array([rating for _, rating in ratings.items()], np.float64)
-        usable = (places >= 0) & np.isfinite(values)
-        places, values = places[usable], values[usable]
-        if not values.size:
-            return self.padded[USERS][-1].copy()
-        problem, items = self.problem, self.tables[ITEMS]
-        block = RatingsBlock(
-            0,
-            np.array([0, values.size]),
-            np.arange(values.size, dtype=np.uint32),
-            values,
-            places,
-            0,
-        )
-        tables = [np.zeros((1, problem.width))], [problem.as_others(items[places], self.mean)]
-        gram = None if problem.alpha is None else items.T @ items
-        bounded = problem.factors * problem.non_negative
-        return run_kernel(block, *tables, problem, "exact_moves", gram, (bounded,))[0][0]
+        """Return the factors, and any bias, of a new user with these ratings by item."""
+        triples = self._one_users_ratings(ratings, is_new=True)
+        return self._folded_in(USERS, triples, 1)[0]
+
+    def extended(self, table: Any, ratings: Any = None) -> FactorModel:
+        """Return a model with the table's new users and items folded in. No known vector moves."""
+        pairs = inputs.pairs_of(table, ratings, self.column_names)
+        if not self.problem.is_implicit and np.isnan(pairs.ratings).any():
+            raise InputError("each pair needs a finite rating, in y or in a third column.")
+        known = [len(ids) for ids in self.ids]
+        ids, tables = [], []
+        for side in SIDES:
+            occurring = list(pairs.side(side).counts())
+            places = self.ids[side].find(occurring)
+            new = [text for text, place in zip(occurring, places, strict=True) if place < 0]
+            ids.append(Ids([*self.ids[side].texts, *new]))
+            tables.append(np.vstack([self.tables[side], self.padded[side][[-1] * len(new)]]))
+        users, items = (pairs.side(side).places_in(ids[side]) for side in SIDES)
+        distinct = np.unique(np.column_stack([users, items]), axis=0)
+        counts = [np.bincount(distinct[:, side], minlength=len(ids[side])) for side in SIDES]
+        for side in SIDES:
+            counts[side][: known[side]] = self.counts[side]
+        seen = None
+        if self.seen is not None:
+            all_seen = np.vstack([np.column_stack(self.seen.pairs()), distinct])
+            seen = ItemSets.of_pairs(all_seen[:, USERS], all_seen[:, ITEMS], len(ids[USERS]))
+
+        model = replace(self, ids=ids, tables=tables, counts=counts, seen=seen)
+        for side in USERS, ITEMS, USERS:  # The users come again, for their ratings of new items.
+            own, other = (users, items) if side == USERS else (items, users)
+            is_new = own >= known[side]
+            triples = own[is_new] - np.int32(known[side]), other[is_new], pairs.ratings[is_new]
+            n_new = len(ids[side]) - known[side]
+            tables[side][known[side] :] = model._folded_in(side, triples, n_new)
+            model = replace(model)  # This forgets what was cached of the tables.
+        return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        with hdf5.writing(path, FACTOR_MODEL) as file:
-            file.attrs["written_by"], file.attrs["mean"] = f"hpcopt {__version__}", self.mean
+        """Write the model, in version 1 of the format unless it has kept seen items."""
+        kind = FACTOR_MODEL._replace(version=1) if self.seen is None else FACTOR_MODEL
+        with hdf5.writing(path, kind) as file:
+            file.attrs["written_by"] = f"hpcopt {__version__}"
+            file.attrs["mean"] = self.mean
             file.attrs["problem"] = hdf5.checked_text(json.dumps(self.problem._asdict()))
             file.attrs["settings"] = hdf5.checked_text(json.dumps(self.settings))
             for side, name in enumerate(_NAMES):
                 self.ids[side].save(file, f"{name}_ids")
                 hdf5.put(file, f"{name}_counts", self.counts[side])
-                for part in "factors", *["biases"] * self.problem.biases:
-                    hdf5.put(file, f"{name}_{part}", getattr(self, f"{name}_{part}"))
+                hdf5.put(file, f"{name}_factors", self.tables[side][:, : self.problem.factors])
+                if self.problem.biases:
+                    hdf5.put(file, f"{name}_biases", self.tables[side][:, -1])
+            if self.seen is not None:
+                hdf5.put(file, "seen_offsets", np.append(0, self.seen.stops))
+                hdf5.put(file, "seen_items", self.seen.items)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> FactorModel:
         with hdf5.reading(path, FACTOR_MODEL) as file:
             problem = Factorisation(**json.loads(file.attrs["problem"]))
-            mean = float(file.attrs["mean"])
-            model = FactorModel(problem, [], [], [], mean, dict(json.loads(file.attrs["settings"])))
-            for name in _NAMES:
-                model.ids.append(ids := Ids.load(file, f"{name}_ids"))
-                model.counts.append(hdf5.dataset(file, f"{name}_counts", "iu", [len(ids)])[:])
-                parts = [hdf5.dataset(file, f"{name}_factors", "f", [len(ids), problem.factors])[:]]
-                if problem.biases:
-                    parts.append(hdf5.dataset(file, f"{name}_biases", "f", [len(ids)])[:])
-                model.tables.append(np.column_stack(parts).astype(np.float64, copy=False))
-                if not (np.isfinite(model.tables[-1] + mean).all() and model.counts[-1].min() > 0):
-                    raise hdf5.Damaged("a factor is not finite, or a count is not positive.")
-            if not (
-                1 <= problem.factors <= MOST_FACTORS
-                and problem.lambda_ >= 0 <= (problem.alpha or 0)
-            ):
+            has_valid_weights = problem.lambda_ >= 0 and (problem.alpha or 0) >= 0
+            if not (1 <= problem.factors <= MOST_FACTORS and has_valid_weights):
                 raise hdf5.Damaged(f"its problem is {problem}.")
-        return model
+            mean = float(file.attrs["mean"])
+            ids, tables, counts = [], [], []
+            for name in _NAMES:
+                ids.append(Ids.load(file, f"{name}_ids"))
+                size = len(ids[-1])
+                counts.append(hdf5.dataset(file, f"{name}_counts", "iu", [size])[:])
+                parts = [hdf5.dataset(file, f"{name}_factors", "f", [size, problem.factors])[:]]
+                if problem.biases:
+                    parts.append(hdf5.dataset(file, f"{name}_biases", "f", [size])[:])
+                tables.append(np.column_stack(parts).astype(np.float64, copy=False))
+                if not (np.isfinite(tables[-1] + mean).all() and counts[-1].min() > 0):
+                    raise hdf5.Damaged("a factor is not finite, or a count is not positive.")
+            settings = dict(json.loads(file.attrs["settings"]))
+            seen = _load_seen(file, *map(len, ids)) if "seen_offsets" in file else None
+        return FactorModel(problem, ids, tables, counts, mean, settings, seen)
 
     def places(self, users: CodedIds, items: CodedIds) -> tuple[Array, Array]:
+        """Return the ids' rows in the tables, or -1 for those that are unknown."""
         return users.places_in(self.ids[USERS]), items.places_in(self.ids[ITEMS])
 
     def scores(self, users: CodedIds, items: CodedIds) -> Array:
+        """Return the predicted rating of each pair."""
         places = self.places(users, items)
         scores, k = np.empty(users.codes.size), self.problem.factors
         for start in range(0, scores.size, _PAIRS_AT_ONCE):
-            some = slice(start, start + _PAIRS_AT_ONCE)
-            a, b = (self.padded[side][places[side][some]] for side in SIDES)
-            scores[some] = np.einsum("ij,ij->i", a[:, :k], b[:, :k]) + (a[:, k:] + b[:, k:]).sum(
-                axis=1
-            )
+            chunk = slice(start, start + _PAIRS_AT_ONCE)
+            a, b = (self.padded[side][places[side][chunk]] for side in SIDES)
+            biases = (a[:, k:] + b[:, k:]).sum(axis=1)
+            scores[chunk] = np.einsum("ij,ij->i", a[:, :k], b[:, :k]) + biases
         return scores + self.mean
 
-    def item_scores(self, users: Array) -> Array:
-        """Those of all items, for each of these users' vectors."""
-        k = self.problem.factors
-        return users[:, :k] @ self.item_factors.T + (
-            users[:, k:].sum(axis=1)[:, None] + self.item_biases + self.mean
-        )
+    def known_ratings(self, pairs: Pairs, users: Ids) -> Triples:
+        """Return those of the pairs that these users have with known items, by their places."""
+        rows, items = pairs.users.places_in(users), pairs.items.places_in(self.ids[ITEMS])
+        is_known = (rows >= 0) & (items >= 0)
+        if is_known.all():
+            return rows, items, pairs.ratings
+        return rows[is_known], items[is_known], pairs.ratings[is_known]
+
+    def queries(
+        self, users: Array, rated: Triples | None = None, include_seen: bool = False
+    ) -> Queries:
+        """Return the queries of the users at these places. `rated` numbers them by their order.
+
+        A user at -1 is folded in from `rated`, or else is the average one.
+        """
+        vectors = self.padded[USERS][users]
+        left_out = [] if self.seen is None or include_seen else [self.seen.take(users)]
+        if rated is not None:
+            rows, items, ratings = rated
+            if not include_seen:
+                left_out.append(ItemSets.of_pairs(rows, items, users.size))
+            is_new = users < 0
+            if is_new.any():
+                numbers = (np.cumsum(is_new) - 1).astype(np.int32)
+                theirs = is_new[rows]
+                triples = numbers[rows[theirs]], items[theirs], ratings[theirs]
+                vectors[is_new] = self._folded_in(USERS, triples, int(is_new.sum()))
+        if self.problem.biases:
+            vectors = np.column_stack([vectors, np.ones(users.size)])
+        return Queries(vectors, left_out)
+
+    def ranker(self, candidates: Any = None, exclude: Any = ()) -> Ranker:
+        """Return what lists items for `queries`."""
+        return Ranker(self._item_targets, self._allowed(ITEMS, candidates, exclude))
+
+    def neighbours(
+        self, side: int, ids: Ids, candidates: Any = None, exclude: Any = ()
+    ) -> tuple[Ranker, Queries]:
+        """Return what lists the users, or items, that are nearest to these by their cosines."""
+        places = self.ids[side].find(ids.texts)
+        if (places < 0).any():
+            unknown = ids.texts[int(places.argmin())]
+            raise InputError(f"the model knows no {_NAMES[side]} {unknown!r}.")
+        directions = self._directions[side]
+        themselves = ItemSets.of_offsets(np.arange(places.size + 1), places)
+        ranker = Ranker(directions, self._allowed(side, candidates, exclude))
+        return ranker, Queries(directions[places], [themselves])
+
+    def typed_ids(self, side: int, ids: Ids) -> Array:
+        """Return ids as numbers only if the model's own are numbers."""
+        return np.array(ids.texts, object) if self.ids[side].array.dtype == object else ids.array
 
     @cached_property
     def padded(self) -> list[Array]:
@@ -150,25 +277,112 @@ class FactorModel:
         pairs = zip(self.tables, self.counts, strict=True)
         return [np.vstack([table, counts @ table / counts.sum()]) for table, counts in pairs]
 
+    @cached_property
+    def _item_targets(self) -> Array:
+        """The items' vectors as `Factorisation.pack` gives them, without the padding."""
+        if not self.problem.biases:
+            return self.tables[ITEMS]
+        return self.problem.pack(self.tables[ITEMS], self.mean)[:, : self.problem.factors + 2]
 
-def best_places(scores: Array, top: int) -> Array:
-    """In each row, best first."""
-    top = max(0, min(top, scores.shape[1]))
-    best = np.sort(np.argpartition(-scores, top - 1, axis=1)[:, :top], axis=1)
-    return np.take_along_axis(
-        best, np.argsort(-np.take_along_axis(scores, best, 1), 1, "stable"), 1
-    )
+    @cached_property
+    def _directions(self) -> list[Array]:
+        """The factors of both sides, each scaled to length 1 unless it is 0."""
+        directions = []
+        for factors in self.user_factors, self.item_factors:
+            norms = np.linalg.norm(factors, axis=1, keepdims=True)
+            directions.append(factors / np.where(norms > 0, norms, 1))
+        return directions
 
+    def _folded_in(self, side: int, triples: Triples, count: int) -> Array:
+        """Solve for `count` new users, or items, given their rows, the others' and the ratings.
 
-def id_columns(table: Any, *widths: int) -> Iterable[Array]:
-    """Column by column, since one array would turn 64-bit ids into floats."""
-    if hasattr(table, "iloc"):
-        columns = [table.iloc[:, k].to_numpy() for k in range(table.shape[1])]
-    else:
-        array = table if isinstance(table, np.ndarray) else np.array(table, object)
-        columns = list(array.T) if array.ndim == 2 else []
-    if len(columns) not in widths:
-        raise InputError(
-            f"expected rows of {' or '.join(map(str, widths))} columns: user, item, ..."
+        Repeats are combined as in training. A pair without a rating is one click, or for explicit
+        ratings nothing. One without ratings gets the average vector.
+        """
+        problem, others = self.problem, self.tables[1 - side]
+        rows, columns, ratings = triples
+        if problem.is_implicit:
+            ratings = np.where(np.isnan(ratings), 1.0, ratings)
+        usable = np.isfinite(ratings)
+        block = RatingsBlock.packed(
+            rows=rows[usable],
+            columns=columns[usable],
+            ratings=ratings[usable],
+            own=range(count),
+            n_columns=len(others),
+            adds_up=problem.is_implicit,
         )
-    return columns
+        vectors = np.zeros((count, problem.width))
+        if block.ratings.size:
+            gram = None
+            if problem.is_implicit:
+                gram = np.pad(others.T @ others, (0, problem.padded_width - problem.width))
+            tasks.exact_solves(
+                block,
+                vectors,
+                [np.zeros_like(vectors)],
+                [problem.pack(others[block.needed], self.mean)],
+                problem.terms(gram, vectors.dtype),
+                problem.factors if problem.non_negative else 0,
+            )
+        vectors[np.diff(block.offsets) == 0] = self.padded[side][-1]
+        return vectors
+
+    def _one_users_ratings(self, rated: Any, is_new: bool) -> Triples:
+        texts, ratings = inputs.rated_items(rated, self.ids[ITEMS], self.column_names, is_new)
+        items = self.ids[ITEMS].find(texts)
+        is_known = items >= 0
+        if texts and not is_known.any():
+            warnings.warn(
+                f"the model knows none of the rated items, such as {texts[0]!r}.", stacklevel=3
+            )
+        return np.zeros(is_known.sum(), np.int32), items[is_known], ratings[is_known]
+
+    def _is_slice_of_rows(self, rated: Any, users: list[str]) -> bool:
+        """Return whether `rated` is matrix[users], and not the whole matrix that was fitted."""
+        if not hasattr(rated, "tocoo") or rated.shape[0] != len(users):
+            return False
+        return self.user_ids.dtype == object or rated.shape[0] <= self.user_ids.max()
+
+    def _allowed(self, side: int, candidates: Any, exclude: Any) -> Array | None:
+        """Return a mask of the users or items that a list may hold, or None for all."""
+        ids = self.ids[side]
+        excluded = ids.find([] if exclude is None else inputs.id_texts(exclude, "exclude"))
+        if candidates is None and not excluded.size:
+            return None
+        allowed = np.full(len(ids), candidates is None)
+        if candidates is not None:
+            places = ids.find(inputs.id_texts(candidates, "candidates"))
+            if places.size and (places < 0).all():
+                raise InputError(f"the model knows none of the candidate {_NAMES[side]}s.")
+            allowed[places[places >= 0]] = True
+        allowed[excluded[excluded >= 0]] = False
+        return allowed
+
+    def _similar(
+        self, side: int, one: Any, top: int, candidates: Any, exclude: Any
+    ) -> list[tuple[Any, float]]:
+        ranker, queries = self.neighbours(side, Ids([id_text(one)]), candidates, exclude)
+        places, scores = ranker.best(queries, top)
+        return self._named(side, places[0], scores[0])
+
+    def _named(self, side: int, places: Array, scores: Array) -> list[tuple[Any, float]]:
+        ids = self.ids[side].array[places[places >= 0]]
+        return list(zip(ids.tolist(), scores[places >= 0].tolist(), strict=True))
+
+    def _warn_of_seen(self, rated: Any, include_seen: bool) -> None:
+        if rated is None and self.seen is None and not include_seen:
+            warnings.warn(
+                "this list may hold items that the user has already seen. Pass rated=, fit with "
+                "keep_seen=True, or pass include_seen=True if that is what you want.",
+                stacklevel=3,
+            )
+
+
+def _load_seen(file: h5py.File, n_users: int, n_items: int) -> ItemSets:
+    """Read the seen items, and check them, since the kernels do not."""
+    offsets = hdf5.dataset(file, "seen_offsets", "iu", [n_users + 1])[:].astype(np.int64)
+    items = hdf5.dataset(file, "seen_items", "iu", [int(offsets[-1])])[:]
+    if offsets[0] or (np.diff(offsets) < 0).any() or ((items < 0) | (items >= n_items)).any():
+        raise hdf5.Damaged("its seen items do not fit its users and items.")
+    return ItemSets.of_offsets(offsets, items)

@@ -1,197 +1,240 @@
-"""Squared errors of ratings, plus lambda times each vector's squared norm and count of ratings.
+"""The objective of a factorisation is (Hynes 2016, equation 4.1)
+
+    f = sum of (rating - u . v)^2 + lambda * (sum of n_u |u|^2 + sum of n_v |v|^2),
+
+where n is a count of ratings. Implicit ratings (Hu, Koren and Volinsky) replace the first sum by
+one over all pairs, of (1 + alpha |count|) * ([count > 0] - u . v)^2.
 
 A solver's vector holds this rank's users and then its items. With biases, a row's last entry is
-its bias. Implicit ratings (Hu, Koren and Volinsky) add every pair that has no rating, as a zero.
+its bias. Every answer has the precision of the vector that was passed in.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from hpcopt.backends.ratings import SIDES, USERS, Ratings, RatingsBlock
-from hpcopt.factors import kernels
-from hpcopt.factors.kernels import Others
+from hpcopt.backends.ratings import ITEMS, SIDES, USERS, Ratings
 from hpcopt.factors.problem import Factorisation
+from hpcopt.factors.rows import kernels, tasks, vector_kernels
 from hpcopt.factors.space import FactorSpace
 
 Array = np.ndarray
 
 
 class FactorObjective:
-    convexity, has_proof, is_convex = 0.0, False, False
+    """This is the objective over all ranks' ratings. Every method is collective."""
+
+    convexity = 0.0
+    has_proof = False
+    is_convex = False
 
     def __init__(self, ratings: Ratings, problem: Factorisation) -> None:
-        self.ratings, self.problem, self.passes = ratings, problem, 0
+        self.ratings = ratings
+        self.problem = problem
+        self.passes = 0
         self.space = FactorSpace(ratings, problem.width)
         self.mean = ratings.mean if problem.biases else 0.0
         self.counts = np.concatenate(ratings.counts).astype(np.float64)
 
-    def first_vector(self, seed: int) -> Array:
-        """Predicts about the mean rating. A row does not depend on the rank that owns it."""
-        problem, ratings, w = self.problem, self.ratings, self.space.zeros()
-        level, spread = (
-            (0.0, 0.1)
-            if problem.alpha is not None
-            else (ratings.mean - self.mean, ratings.deviation)
-        )
-        for side, table in enumerate(self.space.tables(w)):
-            stream = np.random.PCG64([seed, side]).advance(
-                ratings.rows[side].start * problem.factors
-            )
-            noise = np.random.Generator(stream).uniform(-1, 1, (len(table), problem.factors))
-            start = (
-                math.copysign(abs(level) ** 0.5, level if side else 1)
-                + noise * (spread or abs(level)) ** 0.5 / 2
-            )
-            table[:, : problem.factors] = (
-                abs(start) if problem.non_negative else start
-            ) / problem.factors**0.5
+    def first_vector(self, seed: int, dtype: type = np.float64) -> Array:
+        """Return a random start that predicts about the mean rating, the same on any ranks."""
+        problem, ratings, space = self.problem, self.ratings, self.space
+        level = 0.0 if problem.is_implicit else ratings.mean - self.mean
+        spread = 0.1 if problem.is_implicit else ratings.deviation or abs(level)
+        centres = abs(level) ** 0.5, math.copysign(abs(level) ** 0.5, level)
+        w = space.empty(np.dtype(dtype))
+        tables = space.tables(w)
+
+        def draw(job: tuple[int, slice]) -> None:
+            side, rows = job
+            table = tables[side][rows]
+            earlier_draws = (ratings.rows[side].start + rows.start) * problem.factors
+            rng = np.random.Generator(np.random.PCG64([seed, side]).advance(earlier_draws))
+            start = rng.uniform(-1, 1, (len(table), problem.factors))
+            start *= spread**0.5 / 2
+            start += centres[side]
+            start /= problem.factors**0.5
+            table[:, : problem.factors] = abs(start) if problem.non_negative else start
+            table[:, problem.factors :] = 0
+
+        for side in SIDES:
+            space.threads.map(draw, [(side, rows) for rows in space.shares(tables[side])])
         return w
 
     def at(self, w: Array) -> FactorPoint:
-        tables, problem = self.space.tables(w), self.problem
-        grams = (
-            [self._gram(table, table) for table in tables]
-            if problem.alpha is not None
-            else [None] * 2
-        )
-        sides = [self._on_rows(side, tables, grams[1 - side], kernels.gradients) for side in SIDES]
-        gradient = np.concatenate([rows for found, _ in sides for rows in found])
-        loss, squares = self.space.comm.total(sides[USERS][1], self._weighted_dot(w, w))
-        if grams[USERS] is not None:
-            loss += float(np.vdot(*grams))
-        if problem.non_negative:  # What pushes against a bound does not count.
-            bounded = gradient[:, : problem.factors]
-            bounded[(bounded > 0) & (w.reshape(gradient.shape)[:, : problem.factors] == 0)] = 0
-        return FactorPoint(self, w, loss + problem.lambda_ * squares, gradient.ravel(), loss)
-
-    def alternate(self, w: Array, cg_steps: int | None, preconditioned: bool = True) -> Array:
-        """Minimise over the users with the items fixed, and then over the items."""
-        w, problem = w.copy(), self.problem
-        tables = self.space.tables(w)
-        for side in SIDES:
-            others = tables[1 - side]
-            gram = None if problem.alpha is None else self._gram(others, others)
-            on_rows = partial(self._on_rows, side, tables, gram)
-            if not cg_steps:
-                moves, _ = on_rows(kernels.exact_moves, problem.factors * problem.non_negative)
-            else:
-                inverse = (
-                    self._typical_inverse(side, others, gram)
-                    if preconditioned
-                    else np.eye(problem.width)
-                )
-                moves, _ = on_rows(
-                    kernels.conjugate_steps, inverse.astype(np.float32).ravel(), cg_steps
-                )
-            tables[side] += np.concatenate(moves)
-        return w
-
-    def quartic(self, w: Array, way: Array) -> Array:
-        """The coefficients of f(w + t * way) - f(w), from the constant term up."""
-        problem = self.problem
-        (users, items), (user_way, item_way) = map(self.space.tables, (w, way))
-        others = [problem.as_others(items, self.mean), problem.as_others(item_way, 0.0, 0.0)]
-        terms = np.sum(
-            self.ratings.map(USERS, _quartic, [users, user_way], others, problem), axis=0
-        )
-        terms[1:3] += problem.lambda_ * np.array(
-            [2 * self._weighted_dot(w, way), self._weighted_dot(way, way)]
-        )
-        terms, self.passes = self.space.comm.sum(terms), self.passes + 1
-        if problem.alpha is not None:
-            of_users, of_items = (
-                [self._gram(x, x), (mixed := self._gram(x, d)) + mixed.T, self._gram(d, d)]
-                for x, d in ((users, user_way), (items, item_way))
+        problem, space = self.problem, self.space
+        fixed = [FixedSide(self, side, table) for side, table in enumerate(space.tables(w))]
+        gradient = space.empty(w.dtype)
+        sums = []
+        for side, out in enumerate(space.tables(gradient)):
+            others = fixed[1 - side]
+            found = self.ratings.fill(
+                side, tasks.gradients, out, [fixed[side].table], [others.packed], others.terms
             )
-            for i, j in list(np.ndindex(3, 3))[1:]:
-                terms[i + j] += np.vdot(of_users[i], of_items[j])
-        return terms
+            sums.append(np.sum(found, axis=0))
+        self.passes += 2
+        (loss, user_penalty), (_, item_penalty) = sums
+        loss, penalty = space.comm.total(loss, user_penalty + item_penalty)
+        if problem.non_negative:  # What pushes against a bound does not count.
+            bounded = gradient.reshape(-1, problem.width)[:, : problem.factors]
+            is_at_bound = w.reshape(-1, problem.width)[:, : problem.factors] == 0
+            bounded[is_at_bound & (bounded > 0)] = 0
+        return FactorPoint(self, w, loss + problem.lambda_ * penalty, gradient, loss, fixed)
 
-    def _on_rows(
+    def penalty(self, w: Array) -> float:
+        return self.problem.lambda_ * self.space.comm.total(self.weighted_products(w, w)[0])[0]
+
+    def weighted_products(self, a: Array, b: Array) -> Array:
+        """Return this rank's parts of a . b and b . b, with each row weighted by its ratings."""
+        a, b = a.reshape(-1, self.problem.width), b.reshape(-1, self.problem.width)
+        parts = self.space.threads.map(
+            lambda rows: vector_kernels.weighted_products(self.counts[rows], a[rows], b[rows]),
+            self.space.shares(a),
+        )
+        return np.sum(parts, axis=0)
+
+    def half_step(
         self,
-        side: int,
-        tables: list[Array],
-        gram: Array | None,
-        kernel: Callable[..., float],
-        *more: Any,
-    ) -> tuple[list[Array], float]:
-        others = self.problem.as_others(tables[1 - side], self.mean)
-        arguments = self.problem, kernel.__name__, gram, more
-        found = self.ratings.map(side, run_kernel, [tables[side]], [others], *arguments)
+        own: Array,
+        others: FixedSide,
+        out: Array,
+        solves: Solves,
+        gradient: Array | None = None,
+    ) -> None:
+        """Set `out` to one side's minimum with the other side fixed, starting from `own`.
+
+        The side's `gradient` at `own` saves work, if it is known.
+        """
+        problem, side = self.problem, 1 - others.side
+        tables = [own] if gradient is None or problem.non_negative else [own, gradient]
+        if solves.cg_steps:
+            inverse = self._preconditioner(others, solves.is_preconditioned)
+            task, arguments = tasks.conjugate_steps, (inverse, solves.cg_steps)
+            self.ratings.fill(side, task, out, tables, [others.packed], others.terms, *arguments)
+        else:
+            bounded = problem.factors if problem.non_negative else 0
+            self.ratings.fill(
+                side, tasks.exact_solves, out, tables, [others.packed], others.terms, bounded
+            )
         self.passes += 1
-        return [rows for rows, _ in found], sum(loss for _, loss in found)
 
-    def _typical_inverse(self, side: int, others: Array, gram: Array | None) -> Array:
-        """That of the Hessian of a row whose ratings are spread as all ratings are."""
-        problem, ratings = self.problem, self.ratings
-        vectors = problem.as_others(others, 0.0)[:, : problem.width]
-        typical = self._gram(vectors * ratings.counts[1 - side][:, None], vectors) / ratings.size
-        if gram is not None:
-            rows = len(ratings.index.ids[side])
-            confidence = (problem.alpha or 0) * abs(ratings.mean)
-            typical = confidence * typical + gram * rows / ratings.size
+    def _preconditioner(self, others: FixedSide, is_wanted: bool) -> Array:
+        """Return about the inverse Hessian of a row whose ratings are spread as all ratings are."""
+        problem, ratings, width = self.problem, self.ratings, self.problem.width
+        inverse = np.zeros((width, problem.padded_width), others.table.dtype)
+        inverse[:, :width] = np.eye(width)
+        if not is_wanted:
+            return inverse
+        typical = self.space.gram(others.packed, others.packed, ratings.counts[others.side])
+        if problem.alpha is not None:
+            rows = len(ratings.index.ids[1 - others.side])
+            typical = problem.alpha * abs(ratings.mean) * typical + rows * others.gram
+        typical = typical[:width, :width] / ratings.size
         shift = problem.lambda_ + 0.01 * np.median(typical.diagonal()) + 1e-6 * typical.trace()
-        return shift * np.linalg.pinv(typical + shift * np.eye(problem.width))
+        if 0 < shift < math.inf:
+            inverse[:, :width] = np.linalg.inv(typical / shift + np.eye(width))
+        return inverse
 
-    def _gram(self, a: Array, b: Array) -> Array:
-        return self.space.comm.sum(a.T @ b)
 
-    def _weighted_dot(self, a: Array, b: Array) -> float:
-        """This rank's part."""
-        shape = -1, self.problem.width
-        return float(self.counts @ np.einsum("ij,ij->i", a.reshape(shape), b.reshape(shape)))
+@dataclass(frozen=True)
+class Solves:
+    """This says how a half-step solves for each row: exactly, or by conjugate gradients."""
+
+    cg_steps: int | None = None
+    is_preconditioned: bool = True
+
+
+class FixedSide:
+    """These are this rank's users or items, with what the other side's kernels need of them."""
+
+    def __init__(self, objective: FactorObjective, side: int, table: Array) -> None:
+        self.objective = objective
+        self.side = side
+        self.table = table
+        self.packed = objective.problem.pack(table, objective.mean)
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.objective.space.gram(self.packed, self.packed)
+
+    @cached_property
+    def terms(self) -> kernels.Terms:
+        problem = self.objective.problem
+        return problem.terms(self.gram if problem.is_implicit else None, self.table.dtype)
 
 
 @dataclass(frozen=True, eq=False)
 class FactorPoint:
+    """A point is a vector with the objective's value and gradient there."""
+
     objective: FactorObjective
     w: Array
     value: float
     gradient: Array
     loss: float  # without the penalty
+    sides: list[FixedSide]
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
+        """Nothing can be proved, since the objective is not convex."""
         return math.inf
 
-    def best_step(self, way: Array) -> float:
-        """The exact line search: the quartic is lowest at one of its derivative's roots."""
-        terms = self.objective.quartic(self.w, way)[::-1]
+    def alternate(self, solves: Solves) -> Array:
+        """Return the vector after an iteration of ALS: first the users, and then the items."""
+        objective, space = self.objective, self.objective.space
+        w = space.empty(self.w.dtype)
+        users, items = space.tables(w)
+        user_gradient = space.tables(self.gradient)[USERS]
+        objective.half_step(
+            self.sides[USERS].table, self.sides[ITEMS], users, solves, user_gradient
+        )
+        new_users = FixedSide(objective, USERS, users)
+        objective.half_step(self.sides[ITEMS].table, new_users, items, solves)
+        return w
+
+    def quartic(self, direction: Array) -> Array:
+        """Return the coefficients of f(w + t * direction) - f(w), from the constant term up."""
+        objective = self.objective
+        problem, space = objective.problem, objective.space
+        users, items = self.sides
+        user_direction, item_direction = space.tables(direction)
+        packed_direction = problem.pack(item_direction, mean=0.0, one=0.0)
+        found = objective.ratings.map(
+            USERS,
+            tasks.quartic,
+            [users.table, user_direction],
+            [items.packed, packed_direction],
+            items.terms.alpha,
+        )
+        objective.passes += 1
+        terms = np.append(0.0, np.sum(found, axis=0))
+
+        mixed, square = objective.weighted_products(self.w, direction)
+        terms[1] += 2 * problem.lambda_ * mixed
+        terms[2] += problem.lambda_ * square
+        terms = space.comm.sum(terms)
+
+        if problem.is_implicit:  # All pairs' squared scores sum to a product of Gram matrices.
+            of_users = self._gram_along(users, user_direction)
+            of_items = self._gram_along(items, item_direction)
+            for i, j in np.ndindex(3, 3):
+                if i + j:
+                    terms[i + j] += np.vdot(of_users[i], of_items[j])
+        return terms
+
+    def best_step(self, direction: Array) -> float:
+        """Search the line exactly: the quartic is lowest at one of its derivative's roots."""
+        terms = self.quartic(direction)[::-1]
         if not np.isfinite(terms).all():
             return 0.0
         steps = np.append(0.0, np.roots(np.polyder(terms)).real)
         return float(steps[np.polyval(terms, steps).argmin()])
 
-
-def run_kernel(
-    block: RatingsBlock, own: list[Array], others: list[Array], problem: Factorisation,
-    name: str, gram: Array | None, more: tuple[Any, ...],
-) -> tuple[Array, float]:  # fmt: skip
-    """The kernel goes by its name, since a pickled one would lose its cache."""
-    out, known = np.zeros(own[0].shape), (block[1:4], _vectors_and_shifts(others[0], problem))
-    kernel = getattr(kernels, name)
-    return out, kernel(
-        *known, problem.terms(gram), own[0].ravel(), out.ravel(), problem.lanes, *more
-    )
-
-
-def _quartic(
-    block: RatingsBlock, own: list[Array], others: list[Array], problem: Factorisation
-) -> Array:
-    items, item_way = (_vectors_and_shifts(table, problem) for table in others)
-    alpha, (users, way) = problem.terms(None)[1], (table.ravel() for table in own)
-    return np.array(
-        [0, *kernels.quartic(block[1:4], items, item_way, alpha, users, way, problem.lanes)]
-    )
-
-
-def _vectors_and_shifts(table: Array, problem: Factorisation) -> Others:
-    if problem.biases:
-        return table[:, :-1].ravel(), table[:, -1].copy()
-    return table.ravel(), np.zeros(len(table))
+    def _gram_along(self, side: FixedSide, direction: Array) -> list[Array]:
+        """Return the coefficients of 1, t and t^2 in the Gram matrix of side + t * direction."""
+        space, width = self.objective.space, direction.shape[1]
+        mixed = space.gram(side.table, direction)
+        return [side.gram[:width, :width], mixed + mixed.T, space.gram(direction, direction)]

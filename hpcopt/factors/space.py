@@ -2,28 +2,85 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
-from hpcopt.backends.ratings import USERS, Ratings
+from hpcopt.backends.ratings import USERS, Ratings, aligned_table
+from hpcopt.factors.rows import vector_kernels
 from hpcopt.parallel.space import Space
 
 Array = np.ndarray
+_THREADED_FROM = 1 << 18  # numbers; with fewer, waking a thread takes longer than the work
+_GRAM_ROWS = 2048  # A float32 product over this many rows stays in the cache and loses few digits.
 
 
 class FactorSpace(Space):
+    """A vector is sharded by rows, and is in float32 or float64."""
+
     is_whole = holds_all_it_touches = False
 
     def __init__(self, ratings: Ratings, width: int) -> None:
         super().__init__(ratings.workers, np.empty(0, np.uint32))
-        self.rows, self.row_width = ratings.rows, width
+        self.rows = ratings.rows
+        self.row_width = width
         self.sizes = [len(ids) for ids in ratings.index.ids]
         self.own_users = ratings.rows[USERS].stop - ratings.rows[USERS].start
         self.size = width * sum(rows.stop - rows.start for rows in ratings.rows)
         self.width = width * sum(self.sizes)
 
+    def empty(self, dtype: np.dtype) -> Array:
+        return aligned_table(1, self.size, dtype)[0]
+
     def tables(self, vector: Array) -> list[Array]:
-        """Views of this rank's users and items."""
-        return np.split(vector.reshape(-1, self.row_width), [self.own_users])
+        """Return views of this rank's users and items."""
+        rows = vector.reshape(-1, self.row_width)
+        return [rows[: self.own_users], rows[self.own_users :]]
+
+    def shares(self, array: Array) -> list[slice]:
+        """Cut an array's rows into one run for each thread, if it is large enough for that."""
+        count = self.threads.count if array.size >= _THREADED_FROM else 1
+        cuts = [len(array) * k // count for k in range(count + 1)]
+        return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+    def add(self, a: Array, factor: float, b: Array) -> Array:
+        """Return a + factor * b, in the precision of b."""
+        out = self.empty(b.dtype)
+        self.threads.map(
+            lambda part: vector_kernels.add_scaled(a[part], float(factor), b[part], out[part]),
+            self.shares(out),
+        )
+        return out
+
+    def scale_rows(self, vector: Array, scales: Array | None) -> None:
+        """Multiply each user's and item's entries by its scale, if there are scales."""
+        if scales is not None:
+            table = vector.reshape(-1, self.row_width)
+            self.threads.map(
+                lambda rows: vector_kernels.scale_rows(table[rows], scales[rows]),
+                self.shares(table),
+            )
+
+    def dot(self, a: Array, b: Array) -> float:
+        parts = self.threads.map(
+            lambda part: vector_kernels.inner_product(a[part], b[part]), self.shares(a)
+        )
+        return self.comm.total(sum(parts))[0]
+
+    def gram(self, a: Array, b: Array, weights: Array | None = None) -> Array:
+        """Return a.T @ diag(weights) @ b for two sharded tables, in float64."""
+
+        def product(share: slice) -> Array:
+            total = np.zeros((a.shape[1], b.shape[1]))
+            for start in range(share.start, share.stop, _GRAM_ROWS):
+                rows = slice(start, min(start + _GRAM_ROWS, share.stop))
+                if weights is None:
+                    total += a[rows].T @ b[rows]
+                else:
+                    total += (a[rows] * weights[rows, None].astype(a.dtype)).T @ b[rows]
+            return total
+
+        return self.comm.sum(np.sum(self.threads.map(product, self.shares(a)), axis=0))
 
     def feature_ids(self) -> Array:
         return self.ids
@@ -32,25 +89,24 @@ class FactorSpace(Space):
         return self.comm.sum(partial)
 
     def whole(self, vector: Array) -> Array:
-        return np.concatenate(
-            [self.comm.concatenate(table.ravel()) for table in self.tables(vector)]
-        )
+        if self.comm.size == 1:
+            return vector
+        return np.concatenate([self.comm.concatenate(t.ravel()) for t in self.tables(vector)])
 
     def on_root(self, vectors: Array) -> Array:
-        others = self.comm.size - 1
-        parts = [
-            part
-            for vector in np.atleast_2d(vectors)
-            for table in self.tables(vector)
-            for part in self.comm.deal([table.ravel(), *[vector[:0]] * others])
-        ]
-        shape = *vectors.shape[:-1], self.width * self.comm.is_root
-        return np.concatenate([vectors.ravel()[:0], *parts]).reshape(shape)
+        if self.comm.size == 1:
+            return vectors
+        nothing = vectors.ravel()[:0]
+        parts = [nothing]
+        for vector in np.atleast_2d(vectors):
+            for table in self.tables(vector):
+                parts += self.comm.deal([table.ravel()] + [nothing] * (self.comm.size - 1))
+        width = self.width if self.comm.is_root else 0
+        return np.concatenate(parts).reshape(*vectors.shape[:-1], width)
 
     def part(self, whole: Array) -> Array:
-        starts = 0, self.sizes[USERS]
-        spans = [
-            ((s + r.start) * self.row_width, (s + r.stop) * self.row_width)
-            for s, r in zip(starts, self.rows, strict=True)
-        ]
-        return np.concatenate([whole[..., a:b] for a, b in spans], axis=-1)
+        parts = []
+        for first, rows in zip((0, self.sizes[USERS]), self.rows, strict=True):
+            start, stop = first + rows.start, first + rows.stop
+            parts.append(whole[..., start * self.row_width : stop * self.row_width])
+        return np.concatenate(parts, axis=-1)

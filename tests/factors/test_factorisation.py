@@ -10,11 +10,11 @@ from scipy.optimize import nnls
 from sklearn.model_selection import GridSearchCV, KFold
 
 import hpcopt
+from hpcopt.factors.incremental.subsets import SCHEMES, Subsets
 from hpcopt.factors.metrics import held_out_metrics
-from hpcopt.factors.objective import FactorObjective
+from hpcopt.factors.objective import FactorObjective, Solves
 from hpcopt.factors.problem import Factorisation
 from hpcopt.factors.registry import FACTOR_SOLVERS
-from hpcopt.factors.subsets import SCHEMES, Subsets
 from hpcopt.io.ratings.pairs import CodedIds, Pairs
 from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.stopping import StopRules
@@ -35,7 +35,7 @@ def test_value_gradient_and_quartic_match_the_formula(name):
     values = [dense_objective(PROBLEMS[name], TABLE, w + t * way) for t in steps]
     expected, point = np.polyfit(steps, values, 4)[::-1], objective.at(w)
     assert [point.value, point.gradient @ way] == pytest.approx(expected[:2])
-    np.testing.assert_allclose(objective.quartic(w, way)[1:], expected[1:], 1e-9)
+    np.testing.assert_allclose(point.quartic(way)[1:], expected[1:], 1e-9)
     best = dense_objective(PROBLEMS[name], TABLE, w + point.best_step(way) * way)
     assert best <= np.polyval(expected[::-1], np.linspace(-3, 3, 601)).min() * (1 + 1e-12)
 
@@ -45,7 +45,7 @@ def test_value_gradient_and_quartic_match_the_formula(name):
 def test_a_half_step_agrees_with_a_direct_solve(name, cg_steps):
     problem, objective = PROBLEMS[name], objective_for(PROBLEMS[name])
     w = objective.first_vector(0)
-    items, found = objective.space.tables(w)[1], objective.alternate(w, cg_steps)
+    items, found = objective.space.tables(w)[1], objective.at(w).alternate(Solves(cg_steps))
     for row, user in zip(TABLE, objective.space.tables(found)[0], strict=True):
         rated, design = ~np.isnan(row), items.copy()
         weights, targets = 1.0 * rated, np.nan_to_num(row)

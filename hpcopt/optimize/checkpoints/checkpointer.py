@@ -22,6 +22,7 @@ from hpcopt.parallel.communicator import Communicator
 CHECKPOINT = hdf5.Kind("checkpoint", 1)
 DEFAULT_INTERVAL = 600.0
 _SAME_GRADIENT = 1e-9  # of its scale; adding in another order changes far less
+_SAME_FLOAT32_GRADIENT = 1e-4
 log = logging.getLogger(__name__)
 
 
@@ -79,7 +80,8 @@ class Checkpointer:
         # A changed label or value shows in the gradient, so no pass is spent on a hash.
         point = snapshot.state.point
         scale = snapshot.cold_gradient_norm + objective.convexity * space.norm(point.w)
-        if not space.norm(point.gradient - space.part(gradient)) <= _SAME_GRADIENT * scale:
+        share = _SAME_FLOAT32_GRADIENT if point.w.dtype == np.float32 else _SAME_GRADIENT
+        if not space.norm(point.gradient - space.part(gradient)) <= share * scale:
             raise self._refusal("the data has the same shape, but other values or labels")
         log.info("resuming from iteration %d of %s", snapshot.progress.iteration, self.path)
         return snapshot

@@ -3,8 +3,8 @@ import pytest
 from building import workers_of
 from factoring import PROBLEMS, fit_ratings, ratings_of, sample_ratings
 
-from hpcopt.factors.objective import FactorObjective
-from hpcopt.factors.subsets import Subsets
+from hpcopt.factors.incremental.subsets import Subsets
+from hpcopt.factors.objective import FactorObjective, Solves
 from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.stopping import StopRules
 
@@ -24,8 +24,9 @@ def test_ranks_find_the_model_that_one_process_does(workers, name):
 def test_a_factor_travels_only_to_the_ranks_that_need_it(workers):
     own_items = np.where(np.kron(np.eye(workers.comm.size), np.ones((5, 5))) > 0, 3.0, np.nan)
     objective = FactorObjective(ratings_of(own_items, workers), PROBLEMS["plain"])
+    point = objective.at(objective.first_vector(0))
     before = workers.comm.counters.bytes
-    objective.alternate(objective.first_vector(0), None)
+    point.alternate(Solves())
     assert workers.comm.counters.bytes == before
 
 

@@ -1,0 +1,1 @@
+"""This package holds the incremental methods: HAMSI, and mini-batch gradient descent."""

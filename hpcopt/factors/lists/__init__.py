@@ -1,0 +1,1 @@
+"""This package lists the best items for users, and writes such lists to files."""

@@ -1,0 +1,1 @@
+"""This package does the work on rows of ratings: gradients, solves and line searches."""
