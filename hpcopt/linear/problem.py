@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.linear.losses.registry import LOSSES, Loss, Softmax, SquaredInsensitive
+from hpcopt.linear.losses.base import Loss
+from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.losses.softmax import Softmax
+from hpcopt.linear.losses.squared import SquaredInsensitive
 from hpcopt.supervised.label_map import LabelMap
 from hpcopt.supervised.problem import SupervisedProblem
 

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcopt.linear.losses.registry import LOSSES, Softmax
+from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.losses.softmax import Softmax
 
 EXACT = {
     "logistic": lambda y, z: mpmath.log1p(mpmath.exp(-y * z)),

@@ -1,1 +1,1 @@
-"""These are the losses of linear models."""
+"""Each loss of linear models has a file here, and a line in `registry`."""

@@ -1,7 +1,7 @@
-"""Methods that visit one CSR row at a time, and so must know the loss themselves.
+"""These kernels visit one CSR row at a time, and so must evaluate the loss themselves.
 
-With several outputs, each row of the data counts as that many rows, and each column as
-that many columns.
+With several outputs, each row of the data counts as that many rows, and each column as that many
+columns. `offsets` are added to the rows' margins.
 """
 
 from __future__ import annotations
@@ -11,20 +11,27 @@ import math
 import numpy as np
 
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.linear.losses.derived.kernels import slope_at
 from hpcopt.matrices.partition import Csr
 
 Array = np.ndarray
-Kind = tuple[int, float]  # the loss's number, and the errors that the squared loss ignores
-LOGISTIC, SQUARED_HINGE, SQUARED, HINGE = range(4)
+# The loss, and the errors that it ignores. A loss is one of the numbers below, or else the address
+# of its derived slope.
+Kind = tuple[int, float]
+LOGISTIC, SQUARED_HINGE, SQUARED, HINGE, INSENSITIVE = range(5)
 
 
 @helper
 def _beyond(error: float, epsilon: float) -> float:
+    """Return what is left of an error once up to `epsilon` of it is ignored."""
     return error - min(max(error, -epsilon), epsilon)
 
 
 @helper
 def _slope(kind: Kind, margin: float, target: float) -> float:
+    """Return the slope of a loss that is not piecewise linear."""
+    if kind[0] > INSENSITIVE:
+        return slope_at(kind[0], margin, target)
     if kind[0] == LOGISTIC:
         return -target / (1 + math.exp(min(target * margin, 700.0)))
     if kind[0] == SQUARED_HINGE:
@@ -64,13 +71,13 @@ def square_norms(x: Csr, out: Array) -> None:
 
 @kernel
 def adagrad(
-    x: Csr, kind: Kind, targets: Array, costs: Array, order: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, offsets: Array, order: Array,
     rate: float, shrink: Array, w: Array, squares: Array,
 ) -> None:  # fmt: skip
-    """SGD with a rate for each column. `shrink` is the penalty's share for one of its entries."""
+    """Take SGD steps with a rate for each column. `shrink` is an entry's share of the penalty."""
     _, columns, values, n_outputs = x
     for row in order:
-        slope = costs[row] * _slope(kind, _dot(x, row, w), targets[row])
+        slope = costs[row] * _slope(kind, _dot(x, row, w) + offsets[row], targets[row])
         for k in _entries(x, row):
             j = np.int64(columns[k]) * n_outputs + row % n_outputs
             gradient = slope * values[k] + shrink[j] * w[j]
@@ -80,10 +87,10 @@ def adagrad(
 
 @kernel
 def minibatches(
-    x: Csr, kind: Kind, targets: Array, costs: Array, order: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, offsets: Array, order: Array,
     batch: int, rate: float, ridge: float, free: Array, weight: float, w: Array,
 ) -> None:  # fmt: skip
-    """Steps on ridge / 2 * |w|^2 + weight * a batch's mean loss. Shrinking is kept as a scale.
+    """Take steps on ridge / 2 * |w|^2 + weight * a batch's mean loss, shrinking by one scale.
 
     The weights at the places `free` are not penalised.
     """
@@ -91,7 +98,8 @@ def minibatches(
     for start in range(0, order.size, batch):
         rows = order[start : start + batch]
         for place, row in enumerate(rows):
-            slopes[place] = costs[row] * _slope(kind, scale * _dot(x, row, w), targets[row])
+            margin = scale * _dot(x, row, w) + offsets[row]
+            slopes[place] = costs[row] * _slope(kind, margin, targets[row])
         scale /= 1 + rate * ridge
         for place, row in enumerate(rows):
             _add(
@@ -110,7 +118,7 @@ def svrg(
     x: Csr, kind: Kind, targets: Array, costs: Array, margins: Array, curvatures: Array,
     order: Array, chances: Array, rate: float, ridge: float, gradient: Array, out: Array,
 ) -> None:  # fmt: skip
-    """An epoch of SVRG from an anchor with these margins and this gradient; `out` gets the move.
+    """Run an epoch of SVRG from an anchor with these margins and gradient. `out` gets the move.
 
     Each row adds its loss and a quadratic with its `curvatures`. The move is kept as
     scale * out + drift * gradient, so that a step costs only the row's own entries.
@@ -132,8 +140,29 @@ def svrg(
 
 
 @helper
+def _proximal_slope(kind: Kind, free: float, reach: float, target: float) -> float:
+    """Return the slope at the margin m for which m + reach * slope(m) = free, by bisection."""
+    side = -1.0 if _slope(kind, free, target) > 0 else 1.0  # of `free`, on which m lies
+    near, far = 0.0, 1.0
+    while far + side * reach * _slope(kind, free + side * far, target) < 0:
+        near, far = far, 2 * far
+    for _ in range(60):
+        middle = (near + far) / 2
+        if middle + side * reach * _slope(kind, free + side * middle, target) < 0:
+            near = middle
+        else:
+            far = middle
+    return _slope(kind, free + side * far, target)
+
+
+@helper
 def _dual_step(kind: Kind, free: float, stiffness: float, target: float, cost: float) -> float:
-    """The b for which b = -cost * slope(free + stiffness * b): a row's best dual variable."""
+    """Return a row's best dual variable: the b that equals -cost * slope(free + stiffness * b)."""
+    if kind[0] > INSENSITIVE:
+        return -cost * _proximal_slope(kind, free, stiffness * cost, target) if cost else 0.0
+    if kind[0] == INSENSITIVE:
+        error = _beyond(target - free, kind[1])
+        return np.sign(error) * cost if abs(error) >= cost * stiffness else error / stiffness
     if kind[0] == HINGE:
         shortfall = max(0.0, 1 - target * free)
         return target * (cost if shortfall >= cost * stiffness else shortfall / stiffness)
@@ -156,13 +185,13 @@ def _dual_step(kind: Kind, free: float, stiffness: float, target: float, cost: f
 
 @kernel
 def dual_ascent(
-    x: Csr, kind: Kind, targets: Array, costs: Array, norms: Array, order: Array,
+    x: Csr, kind: Kind, targets: Array, costs: Array, offsets: Array, norms: Array, order: Array,
     gain: float, duals: Array, v: Array,
 ) -> None:  # fmt: skip
-    """Coordinate ascent. `v` follows the duals: it moves by `gain` times X.T @ their change."""
+    """Maximise the dual in each row of `order`. `v` moves by `gain` times X.T @ the change."""
     for row in order:
         stiffness = gain * norms[row]
-        free = _dot(x, row, v) - stiffness * duals[row]
+        free = _dot(x, row, v) + offsets[row] - stiffness * duals[row]
         best = _dual_step(kind, free, stiffness, targets[row], costs[row])
         if best != duals[row]:
             _add(x, row, gain * (best - duals[row]), v)

@@ -1,11 +1,7 @@
-"""Pointwise losses over a block of rows, each row weighted by its cost.
+"""These hand-tuned kernels serve the most used losses, and those with no smooth formula.
 
-`*_derivatives` returns the summed loss and fills each row's slope and curvature with respect to
-its margin. `*_taylor` returns the Taylor coefficients in t of the summed loss at
-`margins + (step + t) * changes`.
-
-Numba vectorises exp and log only with Intel's SVML, so they are written out here as polynomials
-of full double precision.
+`*_derivatives` and `*_taylor` are the methods of those names in `Loss`. The tests compare them with
+the kernels that are derived from the formulas.
 """
 
 from __future__ import annotations
@@ -15,34 +11,18 @@ import math
 import numpy as np
 
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.linear.losses.derived.kernels import exp
 
 Array = np.ndarray
 
 MAX_DEGREE = 6
 
-_LN2_HIGH = 0.6931471803691238  # Its low 21 bits are zero, so multiples of it are exact.
-_LN2_LOW = 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
-_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
 _ATANH_SERIES = np.array([1 / k for k in range(33, 0, -2)])
 
 
 @helper
-def _exp_minus(a: float) -> float:
-    """exp(-a) for a >= 0. It is zero past 700, so no product with it turns subnormal and slow."""
-    shifted = a * -1.4426950408889634 + _ROUNDER
-    k = shifted - _ROUNDER
-    r = (-a - k * _LN2_HIGH) - k * _LN2_LOW
-    total = 0.0
-    for i in range(_EXP_SERIES.size):
-        total = total * r + _EXP_SERIES[i]
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if a > 700 else total * power
-
-
-@helper
 def _log1p(e: float) -> float:
-    """log(1 + e) for 0 <= e <= 1, as 2 atanh(e / (2 + e))."""
+    """Return log(1 + e) for 0 <= e <= 1, as 2 atanh(e / (2 + e))."""
     s = e / (2 + e)
     total = 0.0
     for i in range(_ATANH_SERIES.size):
@@ -52,8 +32,8 @@ def _log1p(e: float) -> float:
 
 @helper
 def _logistic(m: float) -> tuple[float, float, float]:
-    """log(1 + exp(-m)), p = 1 / (1 + exp(m)) and p (1 - p), none of them by cancellation."""
-    e = _exp_minus(abs(m))
+    """Return log(1 + exp(-m)), p = 1 / (1 + exp(m)) and p (1 - p), all without cancellation."""
+    e = exp(-abs(m))
     large = 1 / (1 + e)
     small = e * large
     return _log1p(e) + (-m if m < 0 else 0.0), large if m < 0 else small, small * large
@@ -122,7 +102,7 @@ def squared_hinge_taylor(
 
 @helper
 def _ramp(sharpness: float, margin: float, target: float) -> tuple[float, float, float]:
-    """A hinge at |target|, rounded off over 1 / sharpness: its value, slope and curvature."""
+    """Return the value, slope and curvature of a hinge at |target|, rounded over 1 / sharpness."""
     shortfall = abs(target) - np.sign(target) * margin
     share = min(max(sharpness * shortfall, 0.0), 1.0)
     curvature = sharpness if 0 < share < 1 else 0.0
@@ -185,8 +165,47 @@ def squared_taylor(
 
 
 @helper
+def _insensitive(
+    epsilon: float, sharpness: float, margin: float, target: float
+) -> tuple[float, float, float]:
+    """Return the value, slope and curvature of a rounded hinge on either side of the target."""
+    excess, side = abs(margin - target) - epsilon, 1.0 if margin > target else -1.0
+    share = min(max(sharpness * excess, 0.0), 1.0)
+    curvature = sharpness if excess >= 0 and share < 1 else 0.0
+    return share * (excess - share / (2 * sharpness)), side * share, curvature
+
+
+@kernel
+def insensitive_derivatives(
+    epsilon: float, sharpness: float,
+    margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array,
+) -> float:  # fmt: skip
+    total = 0.0
+    for i in range(margins.size):
+        loss, slope, curvature = _insensitive(epsilon, sharpness, margins[i], targets[i])
+        total += costs[i] * loss
+        slopes[i], curvatures[i] = costs[i] * slope, costs[i] * curvature
+    return total
+
+
+@kernel
+def insensitive_taylor(
+    epsilon: float, sharpness: float,
+    margins: Array, changes: Array, step: float, targets: Array, costs: Array,
+) -> tuple[float, ...]:  # fmt: skip
+    c0 = c1 = c2 = 0.0
+    for i in range(margins.size):
+        margin = margins[i] + step * changes[i]
+        loss, slope, curvature = _insensitive(epsilon, sharpness, margin, targets[i])
+        c0 += costs[i] * loss
+        c1 += costs[i] * slope * changes[i]
+        c2 += costs[i] * curvature * changes[i] * changes[i]
+    return c0, c1, c2 / 2, 0.0, 0.0, 0.0, 0.0
+
+
+@helper
 def _softmax(classes: int, margins: Array, targets: Array, costs: Array, shares: Array) -> float:
-    """The summed loss. A row has `classes` entries, and `shares` gets their probabilities."""
+    """Return the summed loss. A row has `classes` entries; `shares` gets their probabilities."""
     total, size = 0.0, np.uint64(classes)
     for row in range(margins.size // classes):
         first = top = np.uint64(row * classes)
@@ -197,7 +216,7 @@ def _softmax(classes: int, margins: Array, targets: Array, costs: Array, shares:
             total += costs[k] * targets[k] * shares[k]
         shares[top] = np.inf  # Left out of the sum, which keeps a tiny loss accurate.
     for i in range(shares.size):
-        shares[i] = _exp_minus(shares[i]) if shares[i] < np.inf else -1.0
+        shares[i] = exp(-shares[i]) if shares[i] < np.inf else -1.0
     for row in range(margins.size // classes):
         first, others = np.uint64(row * classes), 0.0
         for k in range(first, first + size):
@@ -213,7 +232,7 @@ def _softmax(classes: int, margins: Array, targets: Array, costs: Array, shares:
 def softmax_derivatives(
     classes: int, margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
 ) -> float:
-    """The targets are 1 for a row's class, else 0. The curvatures are the Hessian's diagonal."""
+    """Fill the slopes, and as the curvatures the diagonal of each row's Hessian."""
     total, size = _softmax(classes, margins, targets, costs, slopes), np.uint64(classes)
     for row in range(margins.size // classes):
         first, wrong = np.uint64(row * classes), 0.0
@@ -229,7 +248,7 @@ def softmax_derivatives(
 def softmax_taylor(
     classes: int, margins: Array, changes: Array, step: float, targets: Array, costs: Array
 ) -> tuple[float, ...]:
-    """The derivatives are the cumulants of a row's changes under its probabilities."""
+    """Return the Taylor terms, which are the cumulants of each row's changes."""
     moved, shares, size = np.empty(margins.size), np.empty(margins.size), np.uint64(classes)
     for i in range(margins.size):
         moved[i] = margins[i] + step * changes[i]

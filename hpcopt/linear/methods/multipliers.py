@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
-from hpcopt.linear.losses.registry import Hinge
+from hpcopt.linear.losses.hinge import Hinge
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.duality import dual_value
 from hpcopt.linear.objective.local import PartitionedLinearObjective

@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective.smooth import LinearObjective, LinearPoint
 from hpcopt.linear.objective.tasks import RowState
 from hpcopt.matrices.partition import Partition

@@ -10,7 +10,7 @@ import numpy as np
 from hpcopt.backends.columns import FEW
 from hpcopt.backends.partitions import Partitions
 from hpcopt.io.shape import Shape
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective import preconditioners, tasks
 from hpcopt.optimize.protocols import Preconditioner
 from hpcopt.parallel.space import Space, times_each_output

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.tasks import RowState
 from hpcopt.matrices.partition import Partition

@@ -11,7 +11,7 @@ import numpy as np
 from hpcopt.backends.partitions import Partitions
 from hpcopt.io.shape import Shape
 from hpcopt.linear.losses import row_kernels
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.smooth import LinearObjective, LinearPoint
 from hpcopt.linear.objective.span import Span

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcopt.backends.partitions import Partitions
 from hpcopt.io.shape import Shape
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.losses.tuned_kernels import MAX_DEGREE
 from hpcopt.linear.objective import conditioning, preconditioners, tasks
 from hpcopt.linear.objective.intercepts import best_intercepts

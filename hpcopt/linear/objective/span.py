@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcopt.linear.losses.registry import Loss
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.smooth import LinearObjective, LinearPoint
 from hpcopt.linear.objective.tasks import RowState

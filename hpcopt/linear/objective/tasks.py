@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.linear.losses.registry import Loss, Softmax
+from hpcopt.linear.losses.base import Loss
+from hpcopt.linear.losses.softmax import Softmax
 from hpcopt.matrices.matrix import Matrix
 from hpcopt.matrices.partition import Partition
 from hpcopt.parallel.tasks import RowCache, Sum

@@ -1,0 +1,1 @@
+"""This package derives a loss's kernels from its formula, by arithmetic on power series."""
