@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
     from hpcopt.estimators.network import MLPClassifier, MLPRegressor
     from hpcopt.estimators.spark import fit_dataframe
+    from hpcopt.linear.losses.custom import register_loss
     from hpcopt.model_files import load_model
     from hpcopt.optimize.minimize import minimize
 
@@ -31,6 +32,7 @@ __all__ = [
     "fit_dataframe",
     "load_model",
     "minimize",
+    "register_loss",
 ]
 
 # Imported on first use, so that a command can set up BLAS before NumPy loads it.
@@ -44,6 +46,7 @@ _HOMES = {
     "MatrixFactorization": "hpcopt.estimators.factors",
     "fit_dataframe": "hpcopt.estimators.spark",
     "load_model": "hpcopt.model_files",
+    "register_loss": "hpcopt.linear.losses.custom",
     "minimize": "hpcopt.optimize.minimize",
 }
 

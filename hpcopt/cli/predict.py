@@ -89,7 +89,9 @@ def _layout(
             "probabilities. --decision-values gives its scores."
         )
     if model.labels is None:
-        return b"", lambda scores: _table(scores, "%r", "\t")
+        return b"", lambda scores: _table(
+            scores if options.decision_values else model.values(scores), "%r", "\t"
+        )
     names = [spell(label) for label in model.labels]
     labels = np.array(names, object)
 

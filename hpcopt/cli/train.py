@@ -23,11 +23,11 @@ from hpcopt.cli.reports.fit import report_fit
 from hpcopt.cli.steps.job import Job, prepare_job, save_model, solve_context
 from hpcopt.cli.steps.search import search
 from hpcopt.io.hdf5 import is_hdf5_name
-from hpcopt.io.options import LabelRule
 from hpcopt.kernels.jit import clock
 from hpcopt.linear.fit import fit_linear
-from hpcopt.linear.liblinear import check_fits_liblinear
+from hpcopt.linear.liblinear import check_fits_liblinear, require_plain_scores
 from hpcopt.linear.model import LinearModel
+from hpcopt.linear.offsets import require_valid_rows
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.networks.fit import fit_network
 from hpcopt.networks.model import NetworkModel
@@ -68,7 +68,7 @@ def _train(
     """Read the data, search for C if asked, fit, save and report."""
     comm = backend.workers.comm
     start = clock()
-    data, test = _load(options, backend, problem.label_rule, job.init)
+    data, test = _load(options, backend, problem, job.init)
     load_seconds = clock() - start
     shape = data.shape
     classes = classes_of(data) if problem.classifies else None
@@ -77,6 +77,8 @@ def _train(
         check_fits_liblinear(
             job.model_path, classes, shape.index_base, shape.features, bool(data.encoding)
         )
+        if isinstance(problem, LinearProblem):
+            require_plain_scores(job.model_path, problem.pointwise_loss.link, problem.has_offsets)
     score = scorer(test, classes) if test else None
     rules = with_tolerance(rules, options, data, classes)
     facts: dict[str, Any] = {
@@ -106,13 +108,17 @@ def _train(
                 rules,
                 context,
                 standard_errors=options.standard_errors,
+                summarize=True,
             )
         saved_at = save_model(fit, job.model_path, comm)
 
-    lines = {}
+    lines = (
+        {"training": summary.describe_deviance(fit.facts)} if "null_deviance" in fit.facts else {}
+    )
     if isinstance(fit.model, LinearModel) and fit.model.standard_errors is not None:
         facts["weights"] = weights.listed(fit.model, by_size=False)
-        lines["weights"] = "\n".join(map(weights.as_line, facts["weights"][:_MOST_PRINTED]))
+        facts["coefficients"] = fit.model.coef_table().records()
+        lines["weights"] = "\n".join(str(fit.model.coef_table()).splitlines()[: 1 + _MOST_PRINTED])
     return report_fit(
         fit,
         options,
@@ -126,21 +132,31 @@ def _train(
 
 
 def _load(
-    options: argparse.Namespace, backend: Backend, rule: LabelRule, init: Predictor | None
+    options: argparse.Namespace,
+    backend: Backend,
+    problem: SupervisedProblem,
+    init: Predictor | None,
 ) -> tuple[Dataset, Dataset | None]:
     """Return the rows to train on, and the held-out rows if there are any."""
-    reading = read_options(options, rule)
+    reading = read_options(options, problem.label_rule)
     sources = [source for source in (options.data, options.test) if source]
     backend.require_memory(sources, reading, 1e9 * options.memory if options.memory else None)
     like = KnownFeatures(options.init, init.encoding) if init else None
     data = backend.load(options.data, reading, like)
     if options.holdout:
+        _check_rows(data, problem)  # while they still have the file's numbers
         return data.hold_out(options.holdout, options.seed)
     if not options.test:
         return data, None
     test = backend.load(options.test, reading, KnownFeatures(data.name, data.encoding))
     warn_of_index_base(data.shape.index_base, test.shape, test.name)
+    _check_rows(test, problem)
     return data, test
+
+
+def _check_rows(data: Dataset, problem: SupervisedProblem) -> None:
+    if isinstance(problem, LinearProblem):
+        require_valid_rows(data, problem)
 
 
 def _gap_sought(problem: SupervisedProblem, rules: StopRules) -> float | None:
@@ -160,7 +176,7 @@ def _early_stopping(
     elif problem.loss == "logistic":
         name = "log_loss"
     else:
-        name = "accuracy" if problem.classifies else "rmse"
+        name = problem.usual_metric
     error = partial(error_of, name=name, source=options.test or options.data)
     return EarlyStopping(score, error, options.early_stopping)
 

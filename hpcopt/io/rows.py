@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -27,6 +27,7 @@ class Rows:
     # Either may have columns: one for each target of a regression, or for each fold.
     labels: np.ndarray  # float64 with NaN for "none", or str objects if any label is a word.
     weights: np.ndarray | None = None
+    offsets: np.ndarray | None = None  # added to the margins; set by a fit, never by a reader
 
     @staticmethod
     def of(
@@ -61,15 +62,18 @@ class Rows:
         return len(self.labels)
 
     def __getitem__(self, rows: slice) -> Rows:
-        weights = None if self.weights is None else self.weights[rows]
-        return Rows.of(self.features[rows], self.ids, self.labels[rows], weights)
+        return self._chosen(self.features[rows], rows)
 
     def take(self, rows: np.ndarray) -> Rows:
         """Return a copy of the rows with these numbers, in that order."""
         old = self.features
         features = old.take(rows) if isinstance(old, Sparse) else old[rows]
+        return self._chosen(features, rows)
+
+    def _chosen(self, features: Sparse | np.ndarray, rows: slice | np.ndarray) -> Rows:
         weights = None if self.weights is None else self.weights[rows]
-        return Rows.of(features, self.ids, self.labels[rows], weights)
+        chosen = Rows.of(features, self.ids, self.labels[rows], weights)
+        return chosen if self.offsets is None else replace(chosen, offsets=self.offsets[rows])
 
     def all_weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weights is None else self.weights

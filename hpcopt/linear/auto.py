@@ -47,7 +47,7 @@ def before_packing(
     problem, label_map = features.problem, features.label_map
     check_compatibility(problem, options, label_map.is_softmax)
     solver = options.solver
-    if solver == "auto" and problem.loss == "hinge":
+    if solver == "auto" and problem.pointwise_loss.is_piecewise_linear:
         solver = "multipliers"
     elif solver == "auto" and context.early_stopping and context.early_stopping.patience:
         solver = "lbfgs"  # Its short steps give more models to choose from.

@@ -15,10 +15,11 @@ def check_compatibility(
     is_resident: bool = True,
 ) -> None:
     """Refuse what cannot work together. All but `is_softmax` is known before the data is read."""
-    name, is_hinge = options.solver, problem.loss == "hinge"
+    name, is_hinge = options.solver, problem.pointwise_loss.is_piecewise_linear
+    hinge = "the plain hinge" if problem.classifies else f"the plain {problem.loss} loss"
     if is_hinge and (problem.is_nonsmooth or problem.penalty == 0):
         raise InputError(
-            "the plain hinge needs an L2 penalty and no bounds. Use the squared hinge."
+            f"{hinge} needs an L2 penalty and no bounds. Use the squared {problem.loss}."
         )
     if not is_resident:
         _refuse_state_beside_rows(options, is_hinge)
@@ -26,9 +27,9 @@ def check_compatibility(
         return
     solver = SOLVERS[name]
     if is_hinge and not solver.takes_hinge:
-        _refuse(name, "the plain hinge", "takes_hinge")
+        _refuse(name, hinge, "takes_hinge")
     if solver.takes_only_hinge and not is_hinge:
-        raise InputError(f"the solver {name} is for the plain hinge alone.")
+        raise InputError(f"the solver {name} is for the plain hinge and insensitive losses alone.")
     if problem.is_nonsmooth and not solver.projected:
         _refuse(name, "an L1 penalty or bounds", "projected")
     if problem.penalty == 0 and solver.needs_penalty:
@@ -45,7 +46,7 @@ def _refuse_state_beside_rows(options: SolverOptions, is_hinge: bool) -> None:
     name = options.solver
     start = options.warm_start or ("sgd" if name == "tera" else "none")
     refused = {
-        "the plain hinge": is_hinge,
+        "the plain hinge or insensitive loss": is_hinge,
         f"the solver {name}": name in SOLVERS and SOLVERS[name].keeps_rows_state,
         "the SGD warm start": start == "sgd",
         "the parameter server": options.staleness is not None,

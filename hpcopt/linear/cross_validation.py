@@ -18,8 +18,9 @@ from hpcopt.io.labels import Label
 from hpcopt.io.rows import Rows
 from hpcopt.linear import auto
 from hpcopt.linear.features import FeatureMap
-from hpcopt.linear.fit import build_objective, pack, penalised
+from hpcopt.linear.fit import build_objective, cold_start, pack, penalised
 from hpcopt.linear.model import LinearModel
+from hpcopt.linear.offsets import OffsetColumns
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.linear.registry import solver_for
 from hpcopt.matrices.sparse import Sparse
@@ -68,13 +69,14 @@ def follow_path(
     if rules.gap or rules.tol is None:  # The proof is of the sum, and must hold for each fold.
         rules = replace(rules, gap=(rules.gap or DEFAULT_GAP) / features.label_map.folds)
 
+    cold = cold_start(partitions, features)
     w, models_at = None, partial(features.to_models, space)
     for strength in strengths:
         penalty = 1 / strength if problem.lambda_ is None else strength
         objective, seconds = penalised(partitions, features, penalty), start_measuring(space.comm)
         driver = Driver(objective, solver, choice.options, rules, seconds)
         point, progress, reason = solve(
-            driver, SolveContext(), cold=space.zeros(), warm=w, model_at=models_at, source=data.name
+            driver, SolveContext(), cold=cold, warm=w, model_at=models_at, source=data.name
         )
         w = point.w
         yield Stage(strength, models_at(w), progress.iteration, reason)
@@ -93,7 +95,8 @@ def cross_validate(
     scaling = Scaling(data) if problem.standardize else None
     training = data.copy().changed(folds.with_training_weights)
     for stage in follow_path(training, problem, options, rules, strengths, scaling):
-        scores = data.collect(partial(_held_out_scores, _side_by_side(stage.models), folds))
+        all_folds, columns = _side_by_side(stage.models), stage.models[0].offset_columns
+        scores = data.collect(partial(_held_out_scores, all_folds, columns, folds))
         yield stage, evaluate(stage.models[0], scores, truths, data.workers.comm)
 
 
@@ -108,10 +111,13 @@ def _side_by_side(models: list[LinearModel]) -> AffineMap:
     return AffineMap(models[0].ids, weights.T, intercepts)
 
 
-def _held_out_scores(all_folds: AffineMap, folds: Folds, block: Rows, first_row: int) -> Array:
+def _held_out_scores(
+    all_folds: AffineMap, columns: OffsetColumns, folds: Folds, block: Rows, first_row: int
+) -> Array:
     scores = all_folds(block)
     by_fold = scores.reshape(len(block), folds.n_folds, scores.shape[1] // folds.n_folds)
     own = by_fold[np.arange(len(block)), folds.of_rows(block, first_row)]
+    own += columns.of_rows(block)[:, None]
     return own[:, 0] if own.shape[1] == 1 else own
 
 

@@ -17,6 +17,7 @@ from hpcopt.io.rows import MAX_FEATURE_ID
 from hpcopt.io.shape import Shape
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.linear.model import LinearModel
+from hpcopt.linear.offsets import OffsetColumns, require_valid_rows
 from hpcopt.linear.problem import Bound, LinearProblem
 from hpcopt.matrices.column_index import ColumnIndex
 from hpcopt.matrices.extensions import Constant
@@ -37,17 +38,35 @@ class FeatureMap:
     problem: LinearProblem
     label_map: LabelMap
     scaling: Scaling | None
+    offset_columns: OffsetColumns
 
     @staticmethod
     def of(
         data: Dataset, problem: LinearProblem, label_map: LabelMap, scaling: Scaling | None = None
     ) -> FeatureMap:
         """Measure the features' scales if the problem standardises and `scaling` is not given."""
+        require_valid_rows(data, problem)
+        if problem.has_offsets and problem.classifies and label_map.outputs > 1:
+            raise InputError(f"{data.name}: has more than two classes, which take no offset.")
         if problem.standardize and scaling is None:
             scaling = Scaling(data)
-        features = FeatureMap(data.name, data.shape, data.encoding, problem, label_map, scaling)
+        features = FeatureMap(
+            source=data.name,
+            shape=data.shape,
+            encoding=data.encoding,
+            problem=problem,
+            label_map=label_map,
+            scaling=scaling,
+            offset_columns=OffsetColumns.of(data, problem),
+        )
         features._refuse_forced_constants()
         return features
+
+    def applied_to(self, data: Dataset) -> Dataset:
+        """Move the rows into a data set that has the solver's features."""
+        if self.offset_columns.ids:
+            data = data.changed(self.offset_columns.taken_out)
+        return self.scaling.applied_to(data) if self.scaling else data
 
     @property
     def constant(self) -> Constant | None:
@@ -138,6 +157,9 @@ class FeatureMap:
             features=self.shape.features,
             encoding=self.encoding,
             is_softmax=self.label_map.is_softmax,
+            link=self.problem.pointwise_loss.link,
+            offset_columns=self.offset_columns,
+            settings=self.problem.as_settings(),
         )
 
     def _in_our_class_order(self, table: Array, model: LinearModel) -> Array:

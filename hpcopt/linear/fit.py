@@ -5,17 +5,21 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from hpcopt.backends.interface import Dataset, Packed
 from hpcopt.backends.partitions import Partitions
 from hpcopt.linear import auto
 from hpcopt.linear.features import FeatureMap
+from hpcopt.linear.losses.squared import Squared
 from hpcopt.linear.model import LinearModel
 from hpcopt.linear.objective.composite import Composite
 from hpcopt.linear.objective.local import PartitionedLinearObjective
 from hpcopt.linear.packing import PackingOptions
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.linear.registry import LinearSolver, goes_by_row, sharding_for, solver_for
-from hpcopt.linear.standard_errors import require_few_weights, with_standard_errors
+from hpcopt.linear.statistics.standard_errors import require_few_weights, with_standard_errors
+from hpcopt.linear.statistics.summary import deviations, goodness_of_fit, mean_intercepts
 from hpcopt.optimize.driver import Driver
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.protocols import Point
@@ -36,8 +40,12 @@ def fit_linear(
     *,
     label_map: LabelMap | None = None,
     standard_errors: bool = False,
+    summarize: bool = False,
 ) -> Fit[LinearModel]:
-    """Fit a linear model to the rows that a back end has read. The data set is used up."""
+    """Fit a linear model to the rows that a back end has read. The data set is used up.
+
+    With `summarize`, two more passes find the features' deviations and a regression's deviance.
+    """
     label_map = label_map or LabelMap.of(problem, data)
     context.require(label_map.identity(data.shape))
     seconds = start_measuring(data.workers.comm)
@@ -57,15 +65,21 @@ def fit_linear(
         return features.to_models(space, point.w)[0]
 
     driver = Driver(objective, solver, choice.options, rules, seconds)
+    cold = cold_start(objective.partitions, features)
     warm = features.to_vector(space, context.init) if context.init else None
     point, progress, reason = solve(
-        driver, context, cold=space.zeros(), warm=warm, model_at=model_at, source=data.name
+        driver, context, cold=cold, warm=warm, model_at=model_at, source=data.name
     )
 
-    model = replace(model_at(point), settings=problem.as_settings() | record_of(driver, progress))
-    if standard_errors and reason not in (StopReason.SIGNAL, StopReason.INTERRUPTED):
+    model = model_at(point)
+    model, facts = replace(model, settings=model.settings | record_of(driver, progress)), {}
+    was_cut_off = reason in (StopReason.SIGNAL, StopReason.INTERRUPTED)
+    if standard_errors and not was_cut_off:
         model = with_standard_errors(model, features, point)
-    return Fit(model, progress, reason, solver, choice.options)
+    if summarize and not was_cut_off:
+        model = replace(model, deviations=deviations(objective.partitions, features))
+        facts = goodness_of_fit(objective.partitions, features, point.w)
+    return Fit(model, progress, reason, solver, choice.options, facts)
 
 
 def pack(data: Dataset, features: FeatureMap, options: SolverOptions) -> Packed:
@@ -78,9 +92,8 @@ def pack(data: Dataset, features: FeatureMap, options: SolverOptions) -> Packed:
         by_row=goes_by_row(options),
         forced=features.forced,
     )
-    if features.scaling:
-        data = features.scaling.applied_to(data)
-    return data.pack(packing, sharding_for(options, features.problem) is not Sharding.WHOLE)
+    may_shard = sharding_for(options, features.problem) is not Sharding.WHOLE
+    return features.applied_to(data).pack(packing, may_shard)
 
 
 def build_objective(
@@ -110,6 +123,19 @@ def penalised(
     if not problem.is_nonsmooth:
         return smooth
     return Composite(smooth, penalty * problem.l1_ratio, *features.bounds(space))
+
+
+def cold_start(partitions: Partitions, features: FeatureMap) -> np.ndarray:
+    """Return zero weights, with each intercept at the targets' mean where that matters.
+
+    From an intercept of 0, a log link or a bounded slope is far from quadratic for large targets.
+    """
+    w, loss = partitions.space.zeros(), features.problem.pointwise_loss
+    free = features.free_places(partitions.space)
+    if free is not None and not loss.classifies and not isinstance(loss, Squared):
+        intercepts = mean_intercepts(partitions, loss)
+        w[free] = intercepts[: free.size]  # A rank holds all of them or none.
+    return w
 
 
 def _announce(solver: LinearSolver, choice: auto.Choice, partitions: Partitions) -> None:

@@ -79,6 +79,15 @@ def check_fits_liblinear(
     raise InputError(f"{path}: LIBLINEAR's model format {cause}. Use a name that ends in .h5.")
 
 
+def require_plain_scores(path: str | os.PathLike[str], link: str, has_offsets: bool) -> None:
+    """Refuse a model whose prediction is more than a sum of weighted features."""
+    if link != "identity" or has_offsets:
+        raise InputError(
+            f"{path}: LIBLINEAR's model format has no log link and no offset. "
+            "Use a name that ends in .h5."
+        )
+
+
 def write_liblinear(
     path: str | os.PathLike[str], model: LiblinearModel, bias: float | None
 ) -> None:
@@ -105,9 +114,9 @@ def in_liblinear_order(items: Sequence[T]) -> list[T]:
     return list(items[::-1] if len(items) == 2 else items)
 
 
-def solver_type_for(loss: str, l1_ratio: float | None) -> SolverType:
+def solver_type_for(loss: str, classifies: bool, l1_ratio: float | None) -> SolverType:
     """Return the type under which LIBLINEAR predicts as a model with this loss does."""
-    if not LOSSES[loss].classifies:
+    if not classifies:
         loss = SOLVER_TYPES[11].loss
     fitting = [kind for kind in SOLVER_TYPES.values() if kind.loss == loss] or [SOLVER_TYPES[2]]
     return max(fitting, key=lambda kind: kind.l1_ratio == l1_ratio)

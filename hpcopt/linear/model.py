@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
-from hpcopt.io.labels import Label
+from hpcopt.io.labels import Label, spell
 from hpcopt.io.rows import Rows
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.linear.coefficients import CoefficientTable, Estimates, terms_of
 from hpcopt.linear.liblinear import (
     LiblinearModel,
     check_fits_liblinear,
     read_liblinear,
+    require_plain_scores,
     solver_type_for,
     write_liblinear,
 )
-from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.losses.registry import LOSSES, loss_named
+from hpcopt.linear.offsets import OffsetColumns
 from hpcopt.supervised.affine import AffineMap
 from hpcopt.supervised.predictor import Predictor, read_predictor, write_predictor
 
 Array = np.ndarray
-LINEAR_MODEL = hdf5.Kind("linear model", 1)
+LINEAR_MODEL = hdf5.Kind("linear model", 2)
+_VERSION_1_LOSSES = {"logistic", "squared-hinge", "hinge", "squared", "squared-epsilon-insensitive"}
 log = logging.getLogger(__name__)
 
 
@@ -49,6 +55,10 @@ class LinearModel(Predictor):
     encoding: Encoding | None = None
     is_softmax: bool = False
     standard_errors: Array | None = None  # like `weights`, with one more column for any intercept
+    link: str = "identity"
+    offset_columns: OffsetColumns = OffsetColumns()
+    estimates: Estimates | None = None  # for the coefficient table
+    deviations: Array | None = None  # of each feature in use, in the training rows
 
     @property
     def coef_(self) -> Array:
@@ -70,13 +80,14 @@ class LinearModel(Predictor):
         if not hdf5.is_hdf5_name(path):
             self._save_liblinear(path)
             return
-        with hdf5.writing(path, LINEAR_MODEL) as file:
+        fits_version_1 = self.loss in _VERSION_1_LOSSES and not self.offset_columns.ids
+        kind = LINEAR_MODEL._replace(version=1) if fits_version_1 else LINEAR_MODEL
+        with hdf5.writing(path, kind) as file:
             write_predictor(file, self)
             file.attrs["softmax"] = int(self.is_softmax)
             hdf5.put(file, "weights", self.weights)
             hdf5.put(file, "intercepts", self.intercepts)
-            if self.standard_errors is not None:
-                hdf5.put(file, "standard_errors", self.standard_errors)
+            self._write_extras(file)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> LinearModel:
@@ -85,24 +96,57 @@ class LinearModel(Predictor):
             return LinearModel._load_liblinear(path)
         classifies = {name: loss.classifies for name, loss in LOSSES.items()}
         with hdf5.reading(path, LINEAR_MODEL) as file:
-            intercepts, errors = hdf5.finite(file, "intercepts", [None]), None
+            if file.attrs["format_version"] > 1:  # It may have a user's loss, and needs none of it.
+                classifies.setdefault(hdf5.text(file.attrs["loss"]), "labels" in file)
+            intercepts = hdf5.finite(file, "intercepts", [None])
             common = read_predictor(file, intercepts.size, classifies)
             weights = hdf5.finite(file, "weights", [intercepts.size, common["ids"].size])
-            if "standard_errors" in file:
-                errors = hdf5.dataset(file, "standard_errors", "f", [len(weights), None])[:]
-                if errors.shape[1] - weights.shape[1] not in (0, 1):
-                    raise hdf5.Damaged("'standard_errors' does not fit the weights.")
             return LinearModel(
                 weights=weights,
                 intercepts=intercepts,
                 is_softmax=bool(file.attrs["softmax"]),
-                standard_errors=errors,
                 **common,
+                **_read_extras(file, *weights.shape),
             )
 
     def scores(self, block: Rows) -> Array:
         scores = self._affine(block)
+        if self.offset_columns.ids:
+            scores += self.offset_columns.of_rows(block)[:, None]
         return scores[:, 0] if self.outputs == 1 else scores
+
+    def deviances(self, scores: Array, targets: Array) -> float | None:
+        if self.link != "log" or self.loss not in LOSSES:
+            return None
+        loss = loss_named(self.loss, self.settings.get("loss_parameter"))
+        if loss.targets.exclude(targets).any():
+            return math.nan
+        slopes, curvatures = np.empty((2, targets.size))
+        return 2 * loss.derivatives(scores, targets, np.ones(targets.size), slopes, curvatures)
+
+    def coef_table(self, level: float = 0.95) -> CoefficientTable:
+        """Return each term's estimate, standard error, z, p and confidence interval."""
+        if self.standard_errors is None:
+            raise InputError("this model has no standard errors. Fit it with --standard-errors.")
+        width = self.standard_errors.shape[1]
+        own = np.column_stack([self.weights, self.intercepts])[:, :width]
+        terms = terms_of(self.ids, self.encoding, has_intercept=width > self.ids.size)
+        outputs = [spell(label) for label in self.labels or range(self.outputs)][-self.outputs :]
+        estimates = self.estimates or Estimates(own, self.standard_errors)
+        return CoefficientTable.of(terms, estimates, outputs, level)
+
+    def _write_extras(self, file: h5py.File) -> None:
+        """Write the parts that only some models have."""
+        file.attrs["link"] = hdf5.checked_text(self.link)
+        for name, feature in self.offset_columns._asdict().items():
+            if feature is not None:
+                file.attrs[name] = feature
+        if self.standard_errors is not None:
+            hdf5.put(file, "standard_errors", self.standard_errors)
+        if self.estimates:
+            hdf5.put(file, "estimates", np.array(self.estimates))
+        if self.deviations is not None:
+            hdf5.put(file, "deviations", self.deviations)
 
     @cached_property
     def _affine(self) -> AffineMap:
@@ -110,6 +154,7 @@ class LinearModel(Predictor):
 
     def _save_liblinear(self, path: str | os.PathLike[str]) -> None:
         check_fits_liblinear(path, self.labels, self.index_base, self.features, bool(self.encoding))
+        require_plain_scores(path, self.link, bool(self.offset_columns.ids))
         if self.labels is None and self.outputs > 1:
             raise InputError(
                 f"{path}: LIBLINEAR's model format holds one target. Use a name that ends in .h5."
@@ -119,7 +164,7 @@ class LinearModel(Predictor):
                 f"{path}: LIBLINEAR's format has no softmax. It keeps the predictions, but gives "
                 "one-vs-rest probabilities. A name that ends in .h5 keeps both."
             )
-        kind = solver_type_for(self.loss, self.settings.get("l1_ratio"))
+        kind = solver_type_for(self.loss, self.labels is not None, self.settings.get("l1_ratio"))
         content = LiblinearModel(kind, self.labels, self.coef_, self.intercepts)
         write_liblinear(path, content, self.settings.get("bias"))
 
@@ -137,3 +182,24 @@ class LinearModel(Predictor):
             features=content.weights.shape[1],
             settings={"solver_type": content.solver_type.name},
         )
+
+
+def _read_extras(file: h5py.File, outputs: int, width: int) -> dict[str, Any]:
+    """Read the fields that only some models have, by name."""
+    link = hdf5.text(file.attrs.get("link", "identity"))
+    if link not in ("identity", "log"):
+        raise hdf5.Damaged(f"its link is {link!r}.")
+    columns = {name: int(file.attrs[name]) for name in OffsetColumns._fields if name in file.attrs}
+    extras: dict[str, Any] = {"link": link, "offset_columns": OffsetColumns(**columns)}
+    if "standard_errors" in file:
+        errors = hdf5.dataset(file, "standard_errors", "f", [outputs, None])[:]
+        if errors.shape[1] - width not in (0, 1):
+            raise hdf5.Damaged("'standard_errors' does not fit the weights.")
+        extras["standard_errors"] = errors
+        if "estimates" in file:
+            extras["estimates"] = Estimates(
+                *hdf5.dataset(file, "estimates", "f", [2, *errors.shape])
+            )
+    if "deviations" in file:
+        extras["deviations"] = hdf5.dataset(file, "deviations", "f", [width])[:]
+    return extras

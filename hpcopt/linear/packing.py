@@ -71,6 +71,7 @@ class LinearPacker:
         options, n_outputs = self.options, self.options.n_outputs
         pairs = [(np.empty((0, n_outputs)),) * 2, *map(options.targets_and_costs, share)]
         targets, costs = map(np.concatenate, zip(*pairs, strict=True))
+        offsets = [block.offsets for block in share if block.offsets is not None]
         copy = self._whole(share) if options.by_row else None
         placed, start, origins = [], 0, np.arange(len(targets))
         for matrix, order in self._matrices(share):
@@ -84,9 +85,16 @@ class LinearPacker:
         if copy is not None:
             copy = copy.take(origins)
             by_row = copy.offsets, copy.indices, copy.all_values(), n_outputs
-        labels = targets[origins].ravel(), costs[origins].ravel()
         return Partition(
-            number, self.width * n_outputs, n_outputs, placed, *labels, by_row, self.constant
+            number=number,
+            width=self.width * n_outputs,
+            n_outputs=n_outputs,
+            blocks=placed,
+            targets=targets[origins].ravel(),
+            costs=costs[origins].ravel(),
+            by_row=by_row,
+            constant=self.constant,
+            offsets=np.repeat(np.concatenate(offsets)[origins], n_outputs) if offsets else None,
         )
 
     def _extended(self, matrix: Matrix) -> Matrix:

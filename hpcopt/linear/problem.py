@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from hpcopt.linear.losses.base import Loss
-from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.losses.registry import LOSSES, loss_named
 from hpcopt.linear.losses.softmax import Softmax
-from hpcopt.linear.losses.squared import SquaredInsensitive
 from hpcopt.supervised.label_map import LabelMap
 from hpcopt.supervised.problem import SupervisedProblem
 
 Bound = float | np.ndarray  # for all features, or one for each
+GIVEN = "given with the rows"  # as the offset of a problem that has no column for it
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,23 @@ class LinearProblem(SupervisedProblem):
     multiclass: str | None = None  # softmax or ovr; by default softmax for the logistic loss
     lower: Bound = -math.inf
     upper: Bound = math.inf
-    epsilon: float | None = None  # the errors that the insensitive loss ignores
+    epsilon: float | None = None  # the errors that the insensitive losses ignore
+    loss_parameter: float | None = None  # of a loss that has one, such as Tweedie's power
+    offset: str | None = None  # the column that is added to the margin, or GIVEN
+    exposure: str | None = None  # the column whose logarithm is
+
+    @property
+    def pointwise_loss(self) -> Loss:
+        """Return the named loss, with its parameter."""
+        return loss_named(self.loss, self.loss_parameter if self.epsilon is None else self.epsilon)
+
+    @property
+    def usual_metric(self) -> str:
+        return "deviance" if self.pointwise_loss.link == "log" else super().usual_metric
+
+    @property
+    def has_offsets(self) -> bool:
+        return self.offset is not None or self.exposure is not None
 
     @property
     def classifies(self) -> bool:
@@ -45,7 +61,7 @@ class LinearProblem(SupervisedProblem):
         """Return the loss itself, which for several classes depends on the data."""
         if label_map.is_softmax:
             return Softmax(label_map.outputs)
-        return LOSSES[self.loss] if self.epsilon is None else SquaredInsensitive(self.epsilon)
+        return self.pointwise_loss
 
     @property
     def strength(self) -> float:

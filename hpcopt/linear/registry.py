@@ -9,7 +9,6 @@ from typing import Any
 
 from hpcopt.linear.methods.cocoa import Cocoa
 from hpcopt.linear.methods.multipliers import Multipliers
-from hpcopt.linear.methods.owlqn import OwlQn
 from hpcopt.linear.methods.projected_newton import projected_newton
 from hpcopt.linear.methods.sgd import Sgd
 from hpcopt.linear.objective.local import PartitionedLinearObjective
@@ -21,6 +20,7 @@ from hpcopt.optimize.distributed.fadl import fadl
 from hpcopt.optimize.distributed.tera import SgdWarmStart
 from hpcopt.optimize.method import Method, MethodContext, Solver
 from hpcopt.optimize.methods.tron import tron
+from hpcopt.optimize.nonsmooth.owlqn import OwlQn
 from hpcopt.optimize.options import SEARCH_OPTIONS, SolverOptions
 from hpcopt.parallel.space import Sharding
 

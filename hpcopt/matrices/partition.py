@@ -24,3 +24,4 @@ class Partition:
     costs: np.ndarray  # what each row's loss is multiplied by
     by_row: Csr | None = None  # a second copy, for methods that visit rows in random order
     constant: int | None = None  # the place of the constant column among the data's columns
+    offsets: np.ndarray | None = None  # A row's margin is its product with w, plus its offset.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpcopt.parallel.space import Space
 Array = np.ndarray
 ValueAndGradient = Callable[[Array], tuple[float, Array]]
 HessianTimes = Callable[[Array, Array], Array]
+Taylor = Callable[[Array, Array, int], Any]
 
 
 class FunctionObjective:
@@ -24,29 +26,35 @@ class FunctionObjective:
     is_convex = False
 
     def __init__(
-        self, function: ValueAndGradient, hessian_times: HessianTimes | None, space: Space
+        self,
+        function: ValueAndGradient,
+        space: Space,
+        hessian_times: HessianTimes | None,
+        taylor: Taylor | None,
     ) -> None:
         self.function, self.hessian_times, self.space = function, hessian_times, space
+        self.taylor = taylor
         self.passes = 0
         self.products = 0  # those of the passes that were Hessian-vector products
 
     def at(self, w: Array) -> FunctionPoint:
-        gradient, value = self.summed(lambda: self.function(w.copy()))
+        gradient, value = self.summed(lambda: self.function(w.copy()), w.size)
+        self.passes += 1
         return FunctionPoint(self, w, value, gradient)
 
-    def summed(self, local: Callable[[], tuple[float, Array]]) -> tuple[Array, float]:
+    def summed(self, local: Callable[[], tuple[float, Array]], size: int) -> tuple[Array, float]:
         """Return the sums over the ranks of the vector and the value that `local` gives.
 
         A failure travels with the sum, so that no rank is left waiting for one that raised.
         """
-        self.passes += 1
         failure = None
-        value, vector = 0.0, self.space.zeros()
+        value, vector = 0.0, np.zeros(size)
         try:
-            value, vector = _checked(local(), self.space.size)
+            value, vector = _checked(local(), size)
         except Exception as error:
             failure = error
-        vector, (value, failed) = self.space.collect(vector, np.array([value, failure is not None]))
+        sums = self.space.comm.sum(np.append(vector, [value, failure is not None]))
+        vector, (value, failed) = sums[:size], sums[size:]
         if failed:
             causes = self.space.comm.gather(failure and repr(failure))
             rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
@@ -67,7 +75,8 @@ class FunctionPoint:
         product = self.objective.hessian_times
         assert product, "minimize refuses such a solver without one"
         self.objective.products += 1
-        vector, _ = self.objective.summed(lambda: (0.0, product(self.w.copy(), v.copy())))
+        self.objective.passes += 1
+        vector, _ = self.objective.summed(lambda: (0.0, product(self.w.copy(), v.copy())), v.size)
         return vector
 
     def preconditioner(self, dtype: type, thorough: bool) -> Identity:
@@ -81,12 +90,12 @@ class FunctionPoint:
 
 
 class FunctionLine:
-    """A line of a user's function offers values and slopes only. See `Line`.
+    """A line of a user's function has Taylor terms if the user supplies them. See `Line`.
 
-    Each trial step takes an evaluation, and the accepted step reuses the last one.
+    A value and a slope take an evaluation, and the accepted step reuses the last one.
     """
 
-    smooth = False
+    smooth = True
 
     def __init__(self, start: FunctionPoint, direction: Array) -> None:
         self.start, self.direction = start, direction
@@ -97,7 +106,15 @@ class FunctionLine:
         self._last_step, self._last_point = 0.0, start
 
     def taylor(self, step: float, degree: int) -> list[float]:
-        assert degree == 1
+        objective = self.start.objective
+        if degree > 1:
+            taylor, w = objective.taylor, self.start.w + step * self.direction
+            assert taylor, "minimize takes the Wolfe search without one"
+            terms, _ = objective.summed(
+                lambda: (0.0, taylor(w, self.direction.copy(), degree)), degree + 1
+            )
+            terms[0] -= self.value
+            return terms.tolist()
         point = self.point(step)
         return [point.value - self.value, self.space.dot(point.gradient, self.direction)]
 
@@ -116,5 +133,7 @@ def _checked(result: tuple[float, Array], size: int) -> tuple[float, Array]:
         raise InputError("the function must return a pair: its value and its gradient.")
     vector = np.array(result[1], np.float64)
     if vector.shape != (size,):
-        raise InputError(f"the function gave a vector of shape {vector.shape} for {size} unknowns.")
+        raise InputError(
+            f"the function gave a vector of shape {vector.shape}, not of {size} numbers."
+        )
     return float(result[0]), vector

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcopt.errors import InputError
+from hpcopt.optimize.checkpoints.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from hpcopt.optimize.driver import Driver, Monitor
-from hpcopt.optimize.function import FunctionObjective, HessianTimes, ValueAndGradient
+from hpcopt.optimize.function import FunctionObjective, HessianTimes, Taylor, ValueAndGradient
+from hpcopt.optimize.method import Solver
+from hpcopt.optimize.nonsmooth.objective import NonsmoothObjective
+from hpcopt.optimize.nonsmooth.owlqn import OwlQn
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.progress import Progress
-from hpcopt.optimize.protocols import Point
+from hpcopt.optimize.protocols import Objective, Point
 from hpcopt.optimize.registry import SOLVERS
+from hpcopt.optimize.solve import SolveContext, solve
 from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import borrow
 from hpcopt.parallel.space import Space
@@ -43,6 +50,11 @@ def minimize(
     max_iter: int | None = None,
     max_time: float | None = None,
     callback: Callable[[np.ndarray], object] | None = None,
+    bounds: Any = None,
+    l1: Any = 0.0,
+    taylor: Taylor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = DEFAULT_INTERVAL,
 ) -> OptimizeResult:
     """Minimise the sum, over the ranks of `comm`, of each rank's `fun`.
 
@@ -50,6 +62,11 @@ def minimize(
     "gd"; or "newton" or "tron" if `hessp(w, v)` gives this rank's Hessian times v. All ranks start
     from rank 0's `w0` and get the same result. The solve ends when the gradient norm is `tol`
     (1e-8) times its first value. `callback(w)` is called after each iteration.
+
+    `bounds` is (lower, upper), and `l1` @ |w| is added to the sum; both need "lbfgs". With
+    `taylor(w, direction, degree)`, which gives this rank's coefficients of fun(w + t * direction)
+    from the constant term up, the line search is PELS. A `checkpoint` file is saved every so many
+    seconds and when the solve stops short, and is resumed from if it exists.
 
     >>> minimize(lambda w: ((w - 3) @ (w - 3), 2 * (w - 3)), [0.0, 0.0]).x
     array([3., 3.])
@@ -70,15 +87,29 @@ def minimize(
         w = ranks.broadcast(np.array(w0, np.float64, ndmin=1))
         if w.ndim != 1:
             raise InputError(f"w0 has shape {w.shape}, but must be a vector.")
-        space = Space(Workers(ranks, Threads()), np.arange(w.size))
-        objective = FunctionObjective(fun, hessp, space)
-        options = SolverOptions(solver, line_search="wolfe")
+        space = Space(Workers(ranks, Threads()), np.arange(w.size, dtype=np.uint64))
+        objective = FunctionObjective(fun, space, hessp, taylor)
+        whole, entry = _with_nonsmooth_terms(objective, solver, bounds, l1)
+        search = "pels" if taylor else "wolfe"
+        options = SolverOptions(solver, line_search=search, preconditioner="none")
         rules = StopRules(tol=tol, max_iter=max_iter, max_time=max_time)
-        start = time.perf_counter()
-        driver = Driver(
-            objective, SOLVERS[solver], options, rules, seconds=lambda: time.perf_counter() - start
+        saving = (
+            Checkpointer(os.fspath(checkpoint), checkpoint_every, ranks) if checkpoint else None
         )
-        point, progress, reason = driver.start(w, Monitor([report]))
+        context = SolveContext(Monitor([report]), checkpointer=saving)
+        context.require(
+            {
+                "solver": solver,
+                "line search": search,
+                "unknowns": w.size,
+                "nonsmooth": whole is not objective,
+            }
+        )
+        start = time.perf_counter()
+        driver = Driver(whole, entry, options, rules, seconds=lambda: time.perf_counter() - start)
+        point, progress, reason = solve(
+            driver, context, cold=w, warm=None, model_at=lambda point: point, source="minimize"
+        )
     status, message = _ENDINGS[reason]
     return OptimizeResult(
         x=point.w,
@@ -92,3 +123,47 @@ def minimize(
         njev=objective.passes - objective.products,
         nhev=objective.products,
     )
+
+
+def _with_nonsmooth_terms(
+    smooth: FunctionObjective, solver: str, bounds: Any, l1: Any
+) -> tuple[Objective, Solver]:
+    """Return the objective with any bounds and L1 term, and the form of the solver for it."""
+    size = smooth.space.size
+    lower, upper = _lower_and_upper(bounds, size)
+    try:
+        lower, upper, lassos = (
+            np.broadcast_to(np.array(given, np.float64), size) for given in (lower, upper, l1)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"each bound, and l1, must be a number or {size} of them.") from None
+    if not ((lower <= upper) & (lassos >= 0) & np.isfinite(lassos)).all():
+        raise InputError("each lower bound must be at most its upper bound, and l1 from 0 up.")
+    if not (lassos.any() or np.isfinite([lower, upper]).any()):
+        return smooth, SOLVERS[solver]
+    if solver != "lbfgs":
+        raise InputError(f"bounds and l1 need the solver lbfgs, not {solver}.")
+    return NonsmoothObjective(smooth, lassos, lower, upper), replace(SOLVERS[solver], build=OwlQn)
+
+
+def _lower_and_upper(bounds: Any, size: int) -> tuple[Any, Any]:
+    """Read (lower, upper), SciPy's `Bounds`, or SciPy's list of a pair for each unknown."""
+    if bounds is None:
+        return -np.inf, np.inf
+    if hasattr(bounds, "lb"):
+        return bounds.lb, bounds.ub
+    sides = np.array(bounds, object)
+    if sides.shape == (2, 2) == (size, 2) and type(bounds) is type(bounds[0]):
+        raise InputError(
+            "these bounds may be (lower, upper) or a pair for each unknown. Give a tuple of two "
+            "lists for the first, and a list of tuples for the second."
+        )
+    if sides.shape == (size, 2) and (size != 2 or isinstance(bounds[0], tuple)):
+        sides = sides.T
+    if sides.ndim == 0 or len(sides) != 2:
+        raise InputError(f"bounds must be (lower, upper), or a pair for each of {size} unknowns.")
+    lower, upper = (
+        np.where(np.equal(side, np.array(None)), infinity, side)
+        for side, infinity in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    return lower, upper

@@ -15,7 +15,7 @@ from hpcopt.supervised.predictor import Predictor
 
 Array = np.ndarray
 Metrics = dict[str, float | None]
-METRICS = ["accuracy", "log_loss", "auroc", "auprc", "rmse"]
+METRICS = ["accuracy", "log_loss", "auroc", "auprc", "rmse", "deviance"]
 log = logging.getLogger(__name__)
 
 
@@ -44,7 +44,8 @@ def evaluate(
     score = np.concatenate([model.no_scores(), *scores])
     truth = np.concatenate([np.empty(0), *truths])
     if model.labels is None:
-        return _regression_metrics(score, truth, comm)
+        metrics = _regression_metrics(model.values(score), truth, comm)
+        return metrics | _deviance_metrics(model, score, truth, comm)
     places = truth.astype(np.intp)
     logs = model.log_probabilities(score)
     rows, correct, log_loss = comm.total(
@@ -52,7 +53,7 @@ def evaluate(
         np.count_nonzero(model.choices(score) == places),
         -logs[np.arange(truth.size), places].sum(),
     )
-    metrics: Metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
+    metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
     metrics["log_loss"] = log_loss / rows if model.has_probabilities else None
     if score.ndim > 1:
         return metrics | {"auroc": None, "auprc": None}
@@ -64,11 +65,11 @@ def error_of(metrics: Metrics, name: str, source: str) -> float:
     if (value := metrics.get(name)) is None:
         usable = [other for other in METRICS if metrics.get(other) is not None]
         raise InputError(f"{source}: {name} is not defined here. Use {' or '.join(usable)}.")
-    return value if name in ("log_loss", "rmse") else -value
+    return value if name in ("log_loss", "rmse", "deviance") else -value
 
 
 def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metrics:
-    """Return the RMSE, and the squared correlation that LIBLINEAR reports."""
+    """Return the RMSE, R², and the squared correlation that LIBLINEAR reports."""
     rows, squares, score_sum, truth_sum = comm.total(
         truth.size, np.square(score - truth).sum(), score.sum(), truth.sum()
     )
@@ -76,7 +77,26 @@ def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metri
     truth = truth - truth_sum / rows
     joint, of_score, of_truth = comm.total(score @ truth, score @ score, truth @ truth)
     correlation = joint * joint / (of_score * of_truth) if of_score * of_truth else None
-    return {"rows": int(rows), "rmse": (squares / rows) ** 0.5, "squared_correlation": correlation}
+    return {
+        "rows": int(rows),
+        "rmse": (squares / rows) ** 0.5,
+        "squared_correlation": correlation,
+        "r2": 1 - squares / of_truth if of_truth else None,
+    }
+
+
+def _deviance_metrics(model: Predictor, score: Array, truth: Array, comm: Communicator) -> Metrics:
+    """Return the mean deviance, and D²: the share of the mean target's deviance that is saved."""
+    deviance = model.deviances(score, truth)
+    if deviance is None:
+        return {}
+    rows, total = comm.total(truth.size, truth.sum())
+    constant = np.full(truth.size, np.log(total / rows) if total > 0 else -np.inf)
+    deviance, null = comm.total(deviance, model.deviances(constant, truth) or 0.0)
+    return {
+        "deviance": deviance / rows if np.isfinite(deviance) else None,
+        "d2": 1 - deviance / null if np.isfinite(deviance) and null > 0 else None,
+    }
 
 
 def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:

@@ -36,6 +36,7 @@ class Predictor(ABC):
     settings: dict[str, Any]
     encoding: Encoding | None  # if it was trained on a table
     is_softmax: bool  # If not, several classes are each scored against the rest.
+    link = "identity"  # or "log", if a regression predicts exp(score)
 
     @property
     @abstractmethod
@@ -62,7 +63,9 @@ class Predictor(ABC):
     def predict(self, X: Any) -> Array:  # noqa: N803
         """Return the label, or for regression the value, of each row."""
         scores = self.decision_function(X)
-        return scores if self.labels is None else np.array(self.labels)[self.choices(scores)]
+        if self.labels is None:
+            return self.values(scores)
+        return np.array(self.labels)[self.choices(scores)]
 
     def predict_proba(self, X: Any) -> Array:  # noqa: N803
         """Return a column of probabilities for each of `classes_`, if the loss is logistic."""
@@ -73,6 +76,15 @@ class Predictor(ABC):
     def no_scores(self) -> Array:
         """Return the scores of no rows, to which those of blocks can be joined."""
         return np.empty(0 if self.outputs == 1 else (0, self.outputs))
+
+    def values(self, scores: Array) -> Array:
+        """Return a regression's predictions."""
+        with np.errstate(over="ignore"):
+            return np.exp(scores) if self.link == "log" else scores
+
+    def deviances(self, scores: Array, targets: Array) -> float | None:
+        """Return the rows' summed deviance, if the model has a log link."""
+        return None
 
     def choices(self, scores: Array) -> Array:
         """Return the place in `labels` of each row's predicted class."""

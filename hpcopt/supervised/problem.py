@@ -42,6 +42,11 @@ class SupervisedProblem(ABC):
         return 1.0 if self.lambda_ is None else self.lambda_
 
     @property
+    def usual_metric(self) -> str:
+        """Return the held-out metric by which models are chosen, unless the user names one."""
+        return "accuracy" if self.classifies else "rmse"
+
+    @property
     def label_rule(self) -> LabelRule:
         return LabelRule.REQUIRED if self.classifies else LabelRule.NUMBER
 

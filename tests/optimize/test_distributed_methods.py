@@ -105,7 +105,7 @@ def test_a_dual_step_on_one_row_solves_that_row(loss, scale):
     dual = np.zeros(1)
     w, norms = start.copy(), np.array([25.0 * scale**2])
     row_kernels.dual_ascent(
-        x, LOSSES[loss].kind, target, cost, norms, np.zeros(1, int), 1.0, dual, w
+        x, LOSSES[loss].kind, target, cost, np.zeros(1), norms, np.zeros(1, int), 1.0, dual, w
     )
     slope = cost * pointwise(loss, target, np.array([x[2] @ w]))[1]
     np.testing.assert_allclose(w - start, -slope * x[2], rtol=1e-6)

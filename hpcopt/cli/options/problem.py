@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import math
+import os
+import runpy
+import sys
+from collections import ChainMap
 from contextlib import suppress
 
 from hpcopt.cli.options.parser import Parser, at_least_one, finite, not_negative, positive, share
 from hpcopt.errors import InputError
 from hpcopt.io.labels import Label
-from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.linear.losses.registry import LOSSES, loss_named
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.networks.problem import NetworkProblem
 from hpcopt.networks.series import ACTIVATIONS
 
 ON_PROBABILITIES = "softmax-squared"
-_INSENSITIVE = "squared-epsilon-insensitive"
+_INSENSITIVE = "squared-epsilon-insensitive", "epsilon-insensitive"
 
 
 def add_problem_options(parser: Parser) -> None:
@@ -26,9 +31,11 @@ def add_problem_options(parser: Parser) -> None:
     formulas = "; ".join(f"{name}: {loss.formula}" for name, loss in LOSSES.items())
     add(
         "--loss",
-        choices=[*LOSSES, ON_PROBABILITIES],
+        type=_import_loss,
+        choices=ChainMap({ON_PROBABILITIES: LOSSES["logistic"]}, LOSSES),  # It sees later ones.
         metavar="NAME",
-        help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks (default: logistic)",
+        help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks; "
+        "MODULE:NAME: one that your module registers (default: logistic)",
     )
     add_exclusive("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
     add_exclusive(
@@ -64,7 +71,27 @@ def add_problem_options(parser: Parser) -> None:
         help="--lower-bound 0",
     )
     add(
-        "-p", "--epsilon", type=not_negative, metavar="P", help=f"for {_INSENSITIVE} (default: 0.1)"
+        "-p",
+        "--epsilon",
+        type=not_negative,
+        metavar="P",
+        help="for the insensitive losses (default: 0.1)",
+    )
+    for name, loss in LOSSES.items():
+        if loss.parameter:
+            default = getattr(loss, loss.parameter.name)
+            add(
+                f"--{name}-{loss.parameter.name}",
+                dest=f"parameter of {name}",
+                type=finite,
+                metavar=loss.parameter.name[0].upper(),
+                help=f"{loss.parameter.help} (default: {default:g})",
+            )
+    add("--offset", metavar="COLUMN", help="holds a known part of each row's score")
+    add(
+        "--exposure",
+        metavar="COLUMN",
+        help="multiplies each row's predicted mean, as time at risk does",
     )
     add = parser.add_argument_group("neural network").add_argument
     add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
@@ -87,8 +114,10 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
         raise InputError(f"--class-weight and --multiclass do not apply to --loss {loss}.")
     if options.multiclass == "softmax" and loss != "logistic":
         raise InputError("--multiclass softmax needs the logistic loss.")
-    if options.epsilon is not None and loss != _INSENSITIVE:
-        raise InputError(f"-p applies only to --loss {_INSENSITIVE}, or -s 11 or 12.")
+    if options.epsilon is not None and loss not in _INSENSITIVE:
+        raise InputError(f"-p applies only to --loss {' and '.join(_INSENSITIVE)}, or -s 11 or 12.")
+    if options.exposure and LOSSES[loss].link != "log":
+        raise InputError(f"--exposure needs a log link, which --loss {loss} lacks. Use --offset.")
     if options.lower_bound > options.upper_bound:
         raise InputError("--lower-bound is above --upper-bound.")
     common = {
@@ -107,7 +136,10 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
         multiclass=options.multiclass,
         lower=options.lower_bound,
         upper=options.upper_bound,
-        epsilon=0.1 if loss == _INSENSITIVE and options.epsilon is None else options.epsilon,
+        epsilon=0.1 if loss in _INSENSITIVE and options.epsilon is None else options.epsilon,
+        loss_parameter=_loss_parameter(options, loss),
+        offset=options.offset,
+        exposure=options.exposure,
     )
     if not options.hidden:
         return linear
@@ -115,12 +147,42 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
         raise InputError(
             "a network has a softmax, biases and an L2 penalty: no L1, bounds, -B or ovr."
         )
+    if linear.has_offsets:
+        raise InputError("--offset and --exposure are for linear models.")
     return NetworkProblem(
         **common,
         hidden=options.hidden,
         activation=options.activation or "tanh",
         squares_probabilities=options.loss == ON_PROBABILITIES,
     )
+
+
+def _import_loss(text: str) -> str:
+    """Parse NAME or MODULE:NAME, and in that case run the module or .py file that registers it."""
+    module, _, name = text.rpartition(":")
+    try:
+        if module.endswith(".py"):
+            runpy.run_path(module)
+        elif module:
+            sys.path.append(os.getcwd())
+            importlib.import_module(module)
+    except Exception as error:  # The user's module may fail in any way.
+        raise argparse.ArgumentTypeError(
+            f"{module} could not be run: {error}".rstrip(".")
+        ) from None
+    return name
+
+
+def _loss_parameter(options: argparse.Namespace, chosen: str) -> float | None:
+    """Return the chosen loss's parameter, and refuse another loss's or one out of range."""
+    found = None
+    for name, loss in LOSSES.items():
+        value = getattr(options, f"parameter of {name}", None)
+        if loss.parameter and name == chosen:
+            found = getattr(loss_named(name, value), loss.parameter.name)
+        elif loss.parameter and value is not None:
+            raise InputError(f"--{name}-{loss.parameter.name} needs --loss {name}.")
+    return found
 
 
 def _class_weight(text: str) -> tuple[Label | None, float]:

@@ -7,6 +7,7 @@ import importlib.util
 
 from hpcopt.cli.options.parser import Parser, at_least_two, positive
 from hpcopt.errors import InputError
+from hpcopt.linear.losses.registry import LOSSES
 from hpcopt.supervised.metrics import METRICS
 from hpcopt.supervised.problem import SupervisedProblem
 
@@ -29,7 +30,8 @@ def add_search_options(parser: Parser) -> None:
         "--metric",
         choices=METRICS,
         type=lambda name: name.replace("-", "_"),
-        help="to choose by (default: accuracy or rmse; log_loss to stop early, where there is one)",
+        help="to choose by (default: accuracy, rmse or deviance; "
+        "log_loss to stop early, where there is one)",
     )
     add("--plot", metavar="FILE", help=f"draw the search, as {', '.join(_PLOT_FORMATS)}")
 
@@ -64,6 +66,8 @@ def _applies(metric: str, problem: SupervisedProblem) -> bool:
     """Return whether the metric is defined for the problem's models."""
     if metric == "log_loss":
         return problem.loss == "logistic"
+    if metric == "deviance":
+        return LOSSES[problem.loss].link == "log"
     return not problem.classifies if metric == "rmse" else problem.classifies
 
 

@@ -21,7 +21,7 @@ from hpcopt.io.hdf5 import is_hdf5_name
 from hpcopt.linear.compatibility import check_compatibility
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.linear.registry import SOLVERS
-from hpcopt.linear.standard_errors import check_has_likelihood
+from hpcopt.linear.statistics.standard_errors import check_has_likelihood
 from hpcopt.networks import fit as network
 from hpcopt.networks.problem import NetworkProblem, check_network
 from hpcopt.optimize.distributed import admm
@@ -69,7 +69,7 @@ def add_options(parser: Parser) -> None:
         metavar="G",
         help=f"stop once proved this near the optimum, relatively (default: {DEFAULT_GAP:g})",
     )
-    add("--standard-errors", action="store_true", help="report those of a narrow model's weights")
+    add("--standard-errors", action="store_true", help="report a narrow model's coefficient table")
     add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
     add_job_options(
         parser,
@@ -151,8 +151,10 @@ def _check_linear_options(
         raise InputError(
             "with an L1 penalty or bounds the search backtracks: leave out its options."
         )
-    if problem.loss == "hinge" and options.tol is not None:
-        raise InputError("--tol needs a gradient, and the plain hinge has none. Use --gap.")
+    if problem.pointwise_loss.is_piecewise_linear and options.tol is not None:
+        raise InputError(
+            f"--tol needs a gradient, and the plain {problem.loss} loss has none. Use --gap."
+        )
     if options.standard_errors:
         check_has_likelihood(problem)
 

@@ -40,7 +40,8 @@ def describe_metrics(metrics: Mapping[str, Any]) -> str:
     if "unknown" in metrics:
         return _describe_ratings_metrics(metrics)
     if "rmse" in metrics:
-        return f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
+        rmse = f"RMSE {metrics['rmse']:.6g} on {metrics['rows']:,} rows"
+        return ", ".join([rmse, *_further_metrics(metrics)])
     accuracy = f"accuracy {metrics['accuracy']:.4%} ({metrics['correct']}/{metrics['rows']})"
     return ", ".join([accuracy, *_further_metrics(metrics)])
 
@@ -62,8 +63,9 @@ def as_liblinear(metrics: Mapping[str, Any], prefix: str = "") -> str:
         note = "" if prefix else " (regression)"
         return (
             f"{prefix}Mean squared error = {metrics['rmse'] ** 2:g}{note}\n"
-            f"{prefix}Squared correlation coefficient = {correlation or 0:g}{note}"
-        )
+            f"{prefix}Squared correlation coefficient = {correlation or 0:g}{note}\n"
+            f"{', '.join(_further_metrics(metrics))}"
+        ).strip()
     counts = "" if prefix else f" ({metrics['correct']}/{metrics['rows']})"
     line = f"{prefix}Accuracy = {100 * metrics['accuracy']:g}%{counts}"
     return f"{line}\n{', '.join(_further_metrics(metrics))}".strip()
@@ -71,7 +73,19 @@ def as_liblinear(metrics: Mapping[str, Any], prefix: str = "") -> str:
 
 def _further_metrics(metrics: Mapping[str, Any]) -> list[str]:
     names = {"log_loss": "log loss", "auroc": "AUROC", "auprc": "AUPRC"}
-    return [f"{name} {metrics[key]:.4f}" for key, name in names.items() if metrics[key] is not None]
+    names |= {"r2": "R2", "deviance": "mean deviance", "d2": "D2"}
+    found = {name: metrics.get(key) for key, name in names.items()}
+    return [f"{name} {value:.4f}" for name, value in found.items() if value is not None]
+
+
+def describe_deviance(facts: Mapping[str, Any]) -> str:
+    """Put a regression's fit to its training rows into one line."""
+    name, explained = (
+        ("R2", facts["train_r2"]) if "train_r2" in facts else ("D2", facts["train_d2"])
+    )
+    fitted, null = facts["train_deviance"], facts["null_deviance"]
+    text = f"deviance {fitted:.6g}, against {null:.6g} for a constant"
+    return text if explained is None else f"{text}: {name} {explained:.4f}"
 
 
 def print_table(rows: Mapping[str, str]) -> None:

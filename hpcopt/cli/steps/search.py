@@ -42,7 +42,7 @@ def search(
     workers, is_root = data.workers, data.workers.comm.is_root
     folds = Folds.of(data, classes, options.folds, solver_options.seed)
     name = "C" if problem.lambda_ is None else "lambda"
-    metric, strengths = options.metric or ("accuracy" if classes else "rmse"), [problem.strength]
+    metric, strengths = options.metric or problem.usual_metric, [problem.strength]
     if options.search_values:  # From the strongest penalty to the weakest.
         strengths = sorted(set(options.search_values), reverse=name == "lambda")
     elif options.search:

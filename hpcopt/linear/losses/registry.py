@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.losses.gamma import Gamma
 from hpcopt.linear.losses.hinge import Hinge
@@ -25,3 +27,9 @@ LOSSES: dict[str, Loss] = {
     "gamma": Gamma(),
     "tweedie": Tweedie(),
 }
+
+
+def loss_named(name: str, parameter: float | None = None) -> Loss:
+    """Return a loss, with another value of its parameter than the default if one is given."""
+    kind: Any = type(LOSSES[name])
+    return LOSSES[name] if parameter is None else kind(parameter)

@@ -27,23 +27,23 @@ class SmoothLoss(Loss):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
-        return not self._expansions[2].is_piecewise
+        return not self.expansions[2].is_piecewise
 
     @property
     def kind(self) -> row_kernels.Kind:
-        return kernels.slope_address(self._expansions[2].body), 0.0
+        return kernels.slope_address(self.expansions[2].body), 0.0
 
     def derivatives(
         self, margins: Array, targets: Array, costs: Array, slopes: Array, curvatures: Array
     ) -> float:
-        return kernels.compiled("derivatives", self._expansions[2].body)(
+        return kernels.compiled("derivatives", self.expansions[2].body)(
             margins, targets, costs, slopes, curvatures
         )
 
     def taylor(
         self, margins: Array, changes: Array, step: float, targets: Array, costs: Array
     ) -> Terms:
-        return kernels.compiled("taylor", self._expansions[MAX_DEGREE].body)(
+        return kernels.compiled("taylor", self.expansions[MAX_DEGREE].body)(
             margins, changes, step, targets, costs
         )
 
@@ -57,6 +57,6 @@ class SmoothLoss(Loss):
         return np.maximum(at_zero, at_best)
 
     @cached_property
-    def _expansions(self) -> dict[int, Expansion]:
+    def expansions(self) -> dict[int, Expansion]:
         """Return the formula's code, to the degrees that Newton's method and PELS need."""
         return {degree: expand(self.value, degree) for degree in (2, MAX_DEGREE)}

@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
-from hpcopt.linear.losses.hinge import Hinge
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.duality import dual_value
 from hpcopt.linear.objective.local import PartitionedLinearObjective
@@ -91,7 +90,7 @@ class Multipliers:
             own = [replace(p, targets=p.targets + s) for p, s in zip(own, shifts, strict=True)]
         partitions = Partitions(own, whole.partitions.count, whole.space)
         rounded = LinearObjective(
-            partitions, Hinge(sharpness), whole.ridge, whole.shape, whole.free
+            partitions, whole.loss.rounded(sharpness), whole.ridge, whole.shape, whole.free
         )
         rounded.free_curvature = self.free_curvature
         return rounded

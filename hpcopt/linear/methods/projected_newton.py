@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcopt.linear.methods.backtracking import backtrack
-from hpcopt.linear.objective.composite import CompositePoint, Face
+from hpcopt.linear.objective.composite import CompositePoint
 from hpcopt.linear.objective.reduced import ReducedHessian
 from hpcopt.optimize.method import Method, MethodContext
 from hpcopt.optimize.methods.cg import minimise_model
 from hpcopt.optimize.methods.fallback import in_best_precision
+from hpcopt.optimize.nonsmooth.backtracking import backtrack
+from hpcopt.optimize.nonsmooth.objective import Face
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
 from hpcopt.parallel.space import Vector

@@ -83,6 +83,10 @@ class Sgd:
             w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
         objective.passes = passes + 1
         point = objective.at(w)
+        is_steep = objective.loss.link == "log" and not self.options.step_size
+        if is_steep and not point.value < state.point.value:
+            # exp's curvature has no bound, so no smaller rate would lead back from an overshoot.
+            return SgdState(state.point, state.iteration + 1, rate / 2)
         if not math.isfinite(point.value):
             raise Diverged
         # An epoch without gain means that the noise has the upper hand.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -12,68 +11,32 @@ from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.objective.smooth import LinearObjective, LinearPoint
 from hpcopt.linear.objective.tasks import RowState
 from hpcopt.matrices.partition import Partition
+from hpcopt.optimize.nonsmooth.objective import NonsmoothObjective, NonsmoothPoint
 from hpcopt.parallel.tasks import RowCache, Sum
 
 Array = np.ndarray
 
 
-class Composite:
+class Composite(NonsmoothObjective):
     """This is smooth(w) + lasso * |w|_1 for lower <= w <= upper. Intercepts are left free."""
 
-    is_convex = True
+    smooth: LinearObjective
 
     def __init__(self, smooth: LinearObjective, lasso: float, lower: Array, upper: Array) -> None:
-        self.smooth, self.lasso, self.lower, self.upper = smooth, lasso, lower, upper
-        self.space, self.partitions, self.convexity = smooth.space, smooth.partitions, smooth.ridge
-        self.lassos = smooth.penalised(np.full(self.space.size, lasso))
+        super().__init__(smooth, smooth.penalised(np.full(smooth.space.size, lasso)), lower, upper)
+        self.lasso, self.partitions = lasso, smooth.partitions
         self.has_proof = smooth.has_proof or lasso > 0
 
-    @property
-    def passes(self) -> int:
-        return self.smooth.passes
-
-    @passes.setter
-    def passes(self, passes: int) -> None:
-        self.smooth.passes = passes
-
     def at(self, w: Array) -> CompositePoint:
-        """Evaluate the objective at the nearest weights within the bounds."""
-        w = w.clip(self.lower, self.upper)
-        smooth, lassos = self.smooth.at(w), self.lassos
-        upwards = smooth.gradient + np.where(w < 0, -lassos, lassos)
-        downwards = smooth.gradient + np.where(w > 0, lassos, -lassos)
-        gradient = upwards.clip(max=0) * (w < self.upper) + downwards.clip(min=0) * (w > self.lower)
-        return CompositePoint(
-            self, smooth, w, smooth.value + self.space.dot(lassos, abs(w)), gradient
-        )
-
-
-class Face(NamedTuple):
-    """A face is the box around a point in which the objective is smooth."""
-
-    lower: Array
-    upper: Array
-    moving: Array
+        return CompositePoint(**vars(super().at(w)))
 
 
 @dataclass(frozen=True, eq=False)
-class CompositePoint:
-    """This is a composite objective evaluated at some weights."""
+class CompositePoint(NonsmoothPoint):
+    """A composite objective's point can prove how near the optimum it is."""
 
     objective: Composite
     smooth: LinearPoint
-    w: Array
-    value: float
-    gradient: Array  # the shortest subgradient
-
-    def face(self) -> Face:
-        """Return the face that steepest descent enters, with the weights that may move in it."""
-        objective, w = self.objective, self.w
-        side = np.where(w == 0, -self.gradient, w) * objective.lassos
-        lower = np.where(side > 0, objective.lower.clip(min=0), objective.lower)
-        upper = np.where(side < 0, objective.upper.clip(max=0), objective.upper)
-        inside = (lower < w) & (w < upper) & ((w != 0) | (objective.lassos == 0))
-        return Face(lower, upper, inside | (self.gradient != 0))
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
         """Return the duality gap at the loss's slopes, shrunk until they are feasible."""
@@ -95,11 +58,6 @@ class CompositePoint:
         if shrink < 1:
             gain += objective.partitions.sum(_loss_gap, smooth.loss, state, shrink)[1][0]
         return float(gain) + space.sum(smooth.penalised(gaps))
-
-    def _is_nonsmooth(self, *_: object) -> NoReturn:
-        raise NotImplementedError("the registry offers only solvers for nonsmooth objectives")
-
-    along = hessian_times = preconditioner = _is_nonsmooth
 
 
 def _loss_gap(partition: Partition, loss: Loss, state: RowCache[RowState], shrink: float) -> Sum:

@@ -103,7 +103,8 @@ class LinearLocalObjective:
         return -point.state.on(self._partition).slopes
 
     def conjugate(self, duals: Array) -> float:
-        return self._loss.conjugate(-duals, self._partition.targets, self._partition.costs)
+        conjugate = self._loss.conjugate(-duals, self._partition.targets, self._partition.costs)
+        return conjugate + float(duals @ self._offsets)
 
     def transposed_times(self, factors: Array) -> Array:
         self._rows_visited += self.rows
@@ -111,7 +112,8 @@ class LinearLocalObjective:
 
     def steepest_rows(self) -> Array:
         """Return the most curvature that each row's loss can have in any direction."""
-        return self._loss.most_curvature * self._partition.costs * self._norms
+        partition = self._partition
+        return self._loss.curvature_bounds(partition.targets) * partition.costs * self._norms
 
     def column_counts(self) -> Array:
         _, columns, _, n_outputs = self._data[0]
@@ -119,24 +121,30 @@ class LinearLocalObjective:
 
     def loss_of(self, rows: Array, w: Array) -> float:
         partition = self._partition
-        arrays = tasks.times(partition, w)[rows], partition.targets[rows], partition.costs[rows]
+        arrays = (
+            tasks.margins_at(partition, w)[rows],
+            partition.targets[rows],
+            partition.costs[rows],
+        )
         self._rows_visited += self.rows
         return self._loss.derivatives(*arrays, np.empty(rows.size), np.empty(rows.size))
 
     def adagrad(self, order: Array, rate: float, shrink: Array, w: Array, squares: Array) -> None:
         self._rows_visited += order.size
-        row_kernels.adagrad(*self._data, order, rate, shrink, w, squares)
+        row_kernels.adagrad(*self._data, self._offsets, order, rate, shrink, w, squares)
 
     def minibatches(
         self, order: Array, batch: int, rate: float, ridge: float, free: Array, rows: int, w: Array
     ) -> None:
         """Take SGD steps on the whole objective, with each batch standing in for all `rows`."""
         self._rows_visited += order.size
-        row_kernels.minibatches(*self._data, order, batch, rate, ridge, free, rows, w)
+        row_kernels.minibatches(
+            *self._data, self._offsets, order, batch, rate, ridge, free, rows, w
+        )
 
     def dual_ascent(self, order: Array, gain: float, duals: Array, v: Array) -> None:
         self._rows_visited += order.size
-        row_kernels.dual_ascent(*self._data, self._norms, order, gain, duals, v)
+        row_kernels.dual_ascent(*self._data, self._offsets, self._norms, order, gain, duals, v)
 
     def svrg(
         self,
@@ -170,6 +178,11 @@ class LinearLocalObjective:
         partition = self._partition
         assert partition.by_row, "the solver's entry in the table must ask for rows"
         return partition.by_row, self._loss.kind, partition.targets, partition.costs
+
+    @cached_property
+    def _offsets(self) -> Array:
+        offsets = self._partition.offsets
+        return np.zeros(self.rows) if offsets is None else offsets
 
     @cached_property
     def _norms(self) -> Array:

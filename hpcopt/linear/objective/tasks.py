@@ -53,6 +53,12 @@ def times(partition: Partition, v: Array) -> Array:
     return out
 
 
+def margins_at(partition: Partition, w: Array) -> Array:
+    """Return X @ w plus the rows' offsets."""
+    margins = times(partition, w)
+    return margins if partition.offsets is None else margins + partition.offsets
+
+
 def transposed_times(partition: Partition, factors: Array) -> Array:
     out = np.zeros(partition.width, factors.dtype)
     for rows, matrix in partition.blocks:
@@ -68,7 +74,7 @@ def state_at_margins(partition: Partition, loss: Loss, margins: Array) -> RowSta
 
 
 def state_at(partition: Partition, loss: Loss, w: Array) -> RowState:
-    return state_at_margins(partition, loss, times(partition, w))
+    return state_at_margins(partition, loss, margins_at(partition, w))
 
 
 def state_along(
@@ -97,6 +103,8 @@ def value_and_gradient(
     for rows, matrix in partition.blocks:
         if moved:
             matrix.times(w, margins[rows])
+        if partition.offsets is not None:
+            margins[rows] += partition.offsets[rows]
         labels = partition.targets[rows], partition.costs[rows]
         total += loss.derivatives(margins[rows], *labels, slopes[rows], curvatures[rows])
         matrix.add_transposed(slopes[rows], gradient)

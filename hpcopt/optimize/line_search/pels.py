@@ -23,6 +23,7 @@ DEGREE = 6
 _TRUNCATION = 0.02
 _NONSMOOTH_REACH = 0.2  # the share of the step over which a piecewise polynomial is trusted
 _MAX_EXPANSIONS = 60
+_WALL = 8.0  # the e-fold growths of the curvature over the bracket
 
 
 class End(NamedTuple):
@@ -75,7 +76,11 @@ class Pels:
         That is Newton's step if it lies in the bracket. Otherwise the search extrapolates, or
         bisects the bracket on a logarithmic scale.
         """
-        if latest.terms[2] > 0:
+        # On a wall such as exp's, where the curvature grows fast, Newton's steps would crawl.
+        slope, curvature, third = latest.terms[1], 2 * latest.terms[2], 6 * latest.terms[3]
+        reach = latest.step - low.step
+        is_wall = slope > 0 and reach * third > _WALL * curvature
+        if curvature > 0 and not is_wall:
             step = latest.step - latest.terms[1] / (2 * latest.terms[2])
             if low.step < step < (high.step if high else math.inf):
                 return step

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcopt.linear.methods.backtracking import backtrack
-from hpcopt.linear.objective.composite import CompositePoint
 from hpcopt.optimize.method import MethodContext
+from hpcopt.optimize.nonsmooth.backtracking import backtrack
+from hpcopt.optimize.nonsmooth.objective import NonsmoothPoint
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
 from hpcopt.parallel.space import Space, Vector
@@ -41,7 +41,7 @@ class OwlQn:
 
     def step(self, state: OwlState) -> OwlState:
         point, scales, options = state.point, state.scales, self.context.options
-        assert isinstance(point, CompositePoint)
+        assert isinstance(point, NonsmoothPoint)
         if scales is None:
             scales = np.ones(self.space.size)
             if options.preconditioner != "none":

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from typing import TypeVar, cast
+
 import numpy as np
 
-from hpcopt.linear.objective.composite import CompositePoint, Face
 from hpcopt.optimize.method import MethodContext
+from hpcopt.optimize.nonsmooth.objective import Face, NonsmoothPoint
 from hpcopt.optimize.stopping import ROUNDING, Stalled
 
 Array = np.ndarray
+PointT = TypeVar("PointT", bound=NonsmoothPoint)
 _ARMIJO, _MOST_HALVINGS = 1e-4, 50
 
 
 def backtrack(
-    context: MethodContext, start: CompositePoint, target: Array, face: Face
-) -> tuple[CompositePoint, float]:
+    context: MethodContext, start: PointT, target: Array, face: Face
+) -> tuple[PointT, float]:
     """Halve the step to `target`, kept on the face, until Armijo's condition holds.
 
     Return the point and the step.
@@ -27,6 +30,6 @@ def backtrack(
         if slope < 0:
             context.search.evaluations += 1
             end = start.objective.at(w)
-            if end.value <= start.value * (1 + ROUNDING) + _ARMIJO * slope:
-                return end, float(step)
+            if end.value <= start.value + ROUNDING * abs(start.value) + _ARMIJO * slope:
+                return cast(PointT, end), float(step)
     raise Stalled
