@@ -14,21 +14,39 @@ from hpcopt.version import __version__ as __version__
 if TYPE_CHECKING:
     from hpcopt.estimators.cross_validation import LogisticRegressionCV
     from hpcopt.estimators.factors import MatrixFactorization
+    from hpcopt.estimators.glm import (
+        GammaRegressor,
+        GeneralizedLinearRegressor,
+        PoissonRegressor,
+        TweedieRegressor,
+    )
     from hpcopt.estimators.linear import LinearSVC, LogisticRegression, Ridge
     from hpcopt.estimators.network import MLPClassifier, MLPRegressor
+    from hpcopt.estimators.regression import ElasticNet, Lasso, LinearRegression, LinearSVR
+    from hpcopt.estimators.regression_cv import ElasticNetCV, RidgeCV
     from hpcopt.estimators.spark import fit_dataframe
     from hpcopt.linear.losses.custom import register_loss
     from hpcopt.model_files import load_model
     from hpcopt.optimize.minimize import minimize
 
 __all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GammaRegressor",
+    "GeneralizedLinearRegressor",
+    "Lasso",
+    "LinearRegression",
     "LinearSVC",
+    "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
     "MLPClassifier",
     "MLPRegressor",
     "MatrixFactorization",
+    "PoissonRegressor",
     "Ridge",
+    "RidgeCV",
+    "TweedieRegressor",
     "fit_dataframe",
     "load_model",
     "minimize",
@@ -41,6 +59,16 @@ _HOMES = {
     "LogisticRegression": "hpcopt.estimators.linear",
     "Ridge": "hpcopt.estimators.linear",
     "LogisticRegressionCV": "hpcopt.estimators.cross_validation",
+    "GammaRegressor": "hpcopt.estimators.glm",
+    "GeneralizedLinearRegressor": "hpcopt.estimators.glm",
+    "PoissonRegressor": "hpcopt.estimators.glm",
+    "TweedieRegressor": "hpcopt.estimators.glm",
+    "ElasticNet": "hpcopt.estimators.regression",
+    "Lasso": "hpcopt.estimators.regression",
+    "LinearRegression": "hpcopt.estimators.regression",
+    "LinearSVR": "hpcopt.estimators.regression",
+    "ElasticNetCV": "hpcopt.estimators.regression_cv",
+    "RidgeCV": "hpcopt.estimators.regression_cv",
     "MLPClassifier": "hpcopt.estimators.network",
     "MLPRegressor": "hpcopt.estimators.network",
     "MatrixFactorization": "hpcopt.estimators.factors",

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import check_cv
 
 from hpcopt.backends.mpi.backend import MpiBackend
-from hpcopt.errors import InputError
 from hpcopt.estimators.base import require_number, warn_if_short
 from hpcopt.estimators.linear import Logistic, LogisticRegression
+from hpcopt.estimators.splits import split_rows, training_weights
 from hpcopt.linear.cross_validation import follow_path
 from hpcopt.linear.model import LinearModel
 from hpcopt.parallel.threads import Workers
@@ -67,7 +66,10 @@ class LogisticRegressionCV(Logistic):
         self.l1_ratios_ = np.array([0.0] if self.l1_ratios is None else self.l1_ratios)
         with self._workers() as workers:
             X, y, weights = self._checked(workers, X, y, sample_weight)
-            places, splits = self._encoded(workers, y), self._splits(workers, X, y)
+            places, splits = (
+                self._encoded(workers, y),
+                split_rows(workers, self.cv, X, y, stratify=True),
+            )
             models = self._follow_paths(workers, X, y, places, weights, splits)
             shape = self.scores_.shape[1:]
             if self.refit:
@@ -100,25 +102,12 @@ class LogisticRegressionCV(Logistic):
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return get_scorer(self.scoring or "accuracy")(self, X, y, **weights)
 
-    def _splits(self, workers: Workers, X: Any, y: Array) -> list[tuple[Array, Array]]:
-        """Return the training and held-out rows of each fold, among this rank's rows."""
-        with workers.comm.together():
-            try:
-                splits = list(check_cv(self.cv, y, classifier=True).split(X, y)) if len(y) else []
-            except ValueError as error:
-                raise InputError(str(error)) from None
-        counts = set(workers.comm.gather(len(splits))) - {0}
-        if len(counts) != 1:
-            raise InputError("cv must give every rank the same number of folds.")
-        return splits or [(np.empty(0, int),) * 2] * counts.pop()
-
     def _follow_paths(
         self, workers: Workers, X: Any, y: Array, places: Array, weights: Array | None, splits: list
     ) -> Array:
         """Return the models by fold, L1 ratio and C, and set the attributes of that shape."""
-        rows, shape = np.arange(len(y)), (len(splits), self.l1_ratios_.size, self.Cs_.size)
-        trained = np.column_stack([np.bincount(rows[some], minlength=len(y)) for some, _ in splits])
-        trained = trained * (1.0 if weights is None else weights[:, None])
+        shape = len(splits), self.l1_ratios_.size, self.Cs_.size
+        trained = training_weights(splits, len(y), weights)
         held = [
             (X[some], y[some], None if weights is None else weights[some]) for _, some in splits
         ]

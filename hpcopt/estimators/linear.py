@@ -14,6 +14,7 @@ from hpcopt.backends.interface import Dataset
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import Estimator, require_number, warn_if_short
+from hpcopt.estimators.coefficients import CoefficientTableMixin, wants_errors
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.model import LinearModel
 from hpcopt.linear.problem import LinearProblem
@@ -26,10 +27,19 @@ Array = np.ndarray
 class LinearEstimator(Estimator):
     """A linear estimator predicts from `coef_` and `intercept_`, which a program may change."""
 
+    standard_errors: bool | str = False  # for estimators, and old pickles, without the parameter
+    _with_errors: LinearModel | None = None  # the fitted model, if it has standard errors
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model for `hpcopt predict` and `load_model`. X's first column is feature 1."""
         check_is_fitted(self)
-        replace(self._model(), labels=self._labels()).save(path)
+        model, fitted = self._model(), self._with_errors
+        if fitted and all(
+            np.array_equal(getattr(fitted, name), getattr(model, name))
+            for name in ("coef_", "intercept_")
+        ):
+            model = fitted
+        replace(model, labels=self._labels()).save(path)
 
     def _model(self) -> LinearModel:
         """Return the model that `coef_` and `intercept_` now stand for."""
@@ -56,6 +66,10 @@ class LinearEstimator(Estimator):
         terms.setdefault("intercept", bool(self.fit_intercept))
         return LinearProblem(loss, standardize=bool(self.standardize), **terms)
 
+    def _penalised_intercept(self) -> dict[str, Any]:
+        bias = require_number("intercept_scaling", self.intercept_scaling, self.fit_intercept)
+        return {"intercept": False, "bias": bias if self.fit_intercept else None}
+
     def _solve(
         self,
         workers: Workers,
@@ -68,13 +82,29 @@ class LinearEstimator(Estimator):
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             init = self._model()
         options, context = self._solver_options(), self._context(workers, init)
-        fit = fit_linear(data, problem, options, self._rules(), context, label_map=label_map)
+        label_map = label_map or LabelMap.of(problem, data)
+        has_errors = wants_errors(self.standard_errors, problem, data, label_map)
+        fit = fit_linear(
+            data,
+            problem,
+            options,
+            self._rules(),
+            context,
+            label_map=label_map,
+            standard_errors=has_errors,
+        )
         model, progress = fit.model, fit.progress
         self.coef_, self.intercept_ = model.coef_, model.intercepts
-        self._kind = replace(model, ids=model.ids[:0], weights=model.weights[:, :0])
+        self._with_errors = model if has_errors else None
+        self._kind = model.without_weights()
         self.n_iter_: Any = np.array([max(1, progress.iteration)])
         self.objective_, self.gap_bound_ = progress.objective, progress.gap_bound
         warn_if_short(fit.reason)
+
+    def _as_one_output(self) -> None:
+        """Give the attributes the shapes that scikit-learn's regressors of one target have."""
+        self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+        self.n_iter_ = int(self.n_iter_[0])
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
@@ -100,10 +130,6 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             raise InputError(f"class_weight names a class that is not among {classes}.")
         weights = [require_number("a class weight", self.class_weight.get(c, 1)) for c in classes]
         return {"class_weights": {float(place): weight for place, weight in enumerate(weights)}}
-
-    def _penalised_intercept(self) -> dict[str, Any]:
-        bias = require_number("intercept_scaling", self.intercept_scaling, self.fit_intercept)
-        return {"intercept": False, "bias": bias if self.fit_intercept else None}
 
 
 class Logistic(LinearClassifier):
@@ -131,7 +157,7 @@ class Logistic(LinearClassifier):
         return self._problem("logistic", c=float(c), **terms)
 
 
-class LogisticRegression(Logistic):
+class LogisticRegression(CoefficientTableMixin, Logistic):
     """Logistic regression, with softmax for several classes. docs/python.md lists the parameters.
 
     >>> model = LogisticRegression(C=10).fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
@@ -149,6 +175,7 @@ class LogisticRegression(Logistic):
         intercept_scaling: float = 1,
         class_weight: Any = None,
         standardize: bool = False,
+        standard_errors: bool | str = "auto",
         bounds: Any = None,
         solver: str = "auto",
         gap: float | None = None,
@@ -230,7 +257,7 @@ class LinearSVC(LinearClassifier):
         return self
 
 
-class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
+class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstimator):
     """Least squares plus alpha * |w|^2, for one target or several.
 
     >>> Ridge(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6).tolist()
@@ -244,6 +271,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):
         fit_intercept: bool = True,
         positive: bool = False,
         standardize: bool = False,
+        standard_errors: bool | str = "auto",
         bounds: Any = None,
         solver: str = "auto",
         gap: float | None = None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -134,6 +134,17 @@ class LinearModel(Predictor):
         outputs = [spell(label) for label in self.labels or range(self.outputs)][-self.outputs :]
         estimates = self.estimates or Estimates(own, self.standard_errors)
         return CoefficientTable.of(terms, estimates, outputs, level)
+
+    def without_weights(self) -> LinearModel:
+        """Return the same kind of model with no feature in use, and nothing known of any."""
+        return replace(
+            self,
+            ids=self.ids[:0],
+            weights=self.weights[:, :0],
+            standard_errors=None,
+            estimates=None,
+            deviations=None,
+        )
 
     def _write_extras(self, file: h5py.File) -> None:
         """Write the parts that only some models have."""
