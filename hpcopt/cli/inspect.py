@@ -2,6 +2,7 @@
 
 hpcopt inspect --label clicked log.csv
 hpcopt inspect --top 20 model.h5
+hpcopt inspect --coefficients table.csv model.h5
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from hpcopt.cli.options.parser import Parser, count
 from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
 from hpcopt.cli.reports import summary, weights
 from hpcopt.cli.steps.paths import check_paths
+from hpcopt.errors import InputError
 from hpcopt.factors.model import FactorModel
 from hpcopt.io import hdf5
 from hpcopt.io.labels import spell
@@ -39,6 +41,11 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("file", metavar="FILE", help=f"a model, or {DATA_HELP}")
     parser.add_argument("--top", type=count, default=10, metavar="N", help="how many to list (10)")
     parser.add_argument("--json", metavar="FILE", help="write the facts as one JSON object")
+    parser.add_argument(
+        "--coefficients",
+        metavar="FILE",
+        help="write the coefficient table of a model fitted with --standard-errors, as CSV",
+    )
     parser.add_argument("--ratings", action="store_true", help="the file is a table of ratings")
     add_read_options(parser)
     add_rating_columns(parser)
@@ -46,9 +53,19 @@ def add_options(parser: Parser) -> None:
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
     comm = workers.comm
-    check_paths(comm, [options.file], [options.json])
+    is_rerun = comm.broadcast(weights.is_saved_table(options.coefficients or ""))
+    check_paths(comm, [options.file], [options.json, None if is_rerun else options.coefficients])
     with comm.together():
-        described = _model(options) if is_model(options.file) else None
+        model = load_model(options.file) if is_model(options.file) else None
+        if options.coefficients:
+            if not isinstance(model, LinearModel) or model.standard_errors is None:
+                raise InputError(
+                    f"{options.file}: --coefficients needs a linear model that was fitted with "
+                    "--standard-errors."
+                )
+            if comm.is_root:
+                weights.save_table(options.coefficients, model.coef_table())
+        described = _model(model, options) if model else None
     if not described and (options.ratings or hdf5.kind_of(options.file) == RATINGS_STORE.name):
         described = _ratings(options, workers)
     facts, lines = described or _data(options, workers)
@@ -131,9 +148,10 @@ def _ratings(options: argparse.Namespace, workers: Workers) -> Description:
     }
 
 
-def _model(options: argparse.Namespace) -> Description:
+def _model(
+    model: LinearModel | NetworkModel | FactorModel, options: argparse.Namespace
+) -> Description:
     """Describe a model of any family, with the settings that made it."""
-    model = load_model(options.file)
     kinds: dict[type, Any] = {LinearModel: _linear, NetworkModel: _network, FactorModel: _factors}
     facts, lines = kinds[type(model)](model, options.top)
     settings = [
@@ -163,10 +181,17 @@ def _linear(model: LinearModel, top: int) -> Description:
     facts, lines = _predictor(model, "linear", int(model.weights.any(axis=0).sum()))
     facts |= {
         "intercepts": model.intercepts.tolist(),
-        "largest_weights": weights.listed(model, top),
+        "largest_weights": weights.largest(model, top),
     }
     lines["intercepts"] = _first([f"{b:+.6g}" for b in model.intercepts], top)
-    return facts, lines | {"weights": "\n".join(map(weights.as_line, facts["largest_weights"]))}
+    for role, feature in model.offset_columns._asdict().items():
+        if feature is not None:
+            facts[role] = lines[role] = weights.feature_name(model.encoding, feature)
+    lines["weights"] = weights.as_lines(facts["largest_weights"])
+    if model.standard_errors is not None:
+        facts["coefficients"] = model.coef_table().records()
+        lines["table"] = weights.table_lines(model.coef_table())
+    return facts, lines
 
 
 def _network(model: NetworkModel, top: int) -> Description:

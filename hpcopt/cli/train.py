@@ -45,7 +45,6 @@ from hpcopt.supervised.problem import SupervisedProblem
 
 __all__ = ["add_options", "interpret", "run"]
 log = logging.getLogger(__name__)
-_MOST_PRINTED = 50  # weights with their standard errors
 
 
 def run(options: argparse.Namespace, workers: Workers) -> int:
@@ -116,9 +115,9 @@ def _train(
         {"training": summary.describe_deviance(fit.facts)} if "null_deviance" in fit.facts else {}
     )
     if isinstance(fit.model, LinearModel) and fit.model.standard_errors is not None:
-        facts["weights"] = weights.listed(fit.model, by_size=False)
+        facts["weights"] = weights.with_errors(fit.model)
         facts["coefficients"] = fit.model.coef_table().records()
-        lines["weights"] = "\n".join(str(fit.model.coef_table()).splitlines()[: 1 + _MOST_PRINTED])
+        lines["weights"] = weights.table_lines(fit.model.coef_table())
     return report_fit(
         fit,
         options,

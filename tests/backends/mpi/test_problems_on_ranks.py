@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from building import dataset, fit_arrays, folds_of, objective_of, workers_of
+from every_loss import check_fit, problem_of, solvers_for
+from every_loss import sample as sample_for
 from problems import CASES, objective, sample
 
 import hpcopt
 from hpcopt.backends.mpi import columns
+from hpcopt.linear.losses.registry import LOSSES
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -71,3 +74,40 @@ def test_common_columns_come_first_and_the_model_does_not_show_it(workers, name,
     assert fit.reason.converged and (np.diff(fit.model.ids.astype(int)) > 0).all()
     found = objective(problem, x, y, fit.model.coef_, fit.model.intercepts)
     assert found == pytest.approx(fit.progress.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_every_loss_is_proved_by_every_solver_that_takes_it(workers, name):
+    for solver in solvers_for(name):
+        fit, _ = fit_arrays(*sample_for(name), problem_of(name), workers=workers, solver=solver)
+        check_fit(name, solver, fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows"),
+    [
+        ("PoissonRegressor", {"alpha": 0}, 200),
+        ("Lasso", {"alpha": 0.01}, 200),
+        ("LinearSVR", {"loss": "squared_epsilon_insensitive"}, 200),
+        ("LinearRegression", {}, 20),
+        ("RidgeCV", {"alphas": [0.1, 3, 1e3]}, 200),
+        ("RidgeCV", {"alphas": [0.1, 3, 1e3]}, 20),
+        ("ElasticNetCV", {"alphas": 2, "cv": 2}, 200),
+    ],
+)
+def test_regressors_give_every_rank_the_model_of_all_rows(world, name, options, rows):
+    x, y = sample(0)
+    x, y, offsets = x[:rows], np.exp(y[:rows] / 5), np.linspace(-1, 1, rows)
+    mine = np.array_split(np.arange(rows), world.size - 1)[world.rank - 1][: rows * world.rank]
+
+    def fit(some, comm):
+        given = {"offset": offsets[some]} if name == "PoissonRegressor" else {}
+        model = getattr(hpcopt, name)(tol=1e-10, comm=comm, **options)
+        return model.fit(x[some], y[some], **given)
+
+    found, expected = fit(mine, world), fit(slice(None), None)
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+    if name == "RidgeCV":
+        assert found.best_score_ == pytest.approx(expected.best_score_)
+    if name == "PoissonRegressor":
+        np.testing.assert_allclose(found.coef_table()["z"], expected.coef_table()["z"], atol=1e-5)
