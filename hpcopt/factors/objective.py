@@ -23,6 +23,7 @@ from hpcopt.factors.rows import kernels, tasks, vector_kernels
 from hpcopt.factors.space import FactorSpace
 
 Array = np.ndarray
+_FIRST_IMPLICIT_SPREAD = 10.0  # It gives an item of the usual count a length of about 1.
 
 
 class FactorObjective:
@@ -41,27 +42,37 @@ class FactorObjective:
         self.counts = np.concatenate(ratings.counts).astype(np.float64)
 
     def first_vector(self, seed: int, dtype: type = np.float64) -> Array:
-        """Return a random start that predicts about the mean rating, the same on any ranks."""
+        """Return a random start that is the same on any ranks.
+
+        For explicit ratings it predicts about the mean. For implicit ones the users are 0, and an
+        item's length grows with the root of its count of ratings, much as it will at the end.
+        """
         problem, ratings, space = self.problem, self.ratings, self.space
-        level = 0.0 if problem.is_implicit else ratings.mean - self.mean
-        spread = 0.1 if problem.is_implicit else ratings.deviation or abs(level)
-        centres = abs(level) ** 0.5, math.copysign(abs(level) ** 0.5, level)
         w = space.empty(np.dtype(dtype))
+        w.fill(0)
         tables = space.tables(w)
+        if problem.is_implicit:
+            counts = ratings.counts[ITEMS].astype(np.float64)
+            usual_count = space.comm.total(counts @ counts)[0] / ratings.size
+            spreads = {ITEMS: _FIRST_IMPLICIT_SPREAD * counts / usual_count}
+            centres = 0.0, 0.0
+        else:
+            level = ratings.mean - self.mean
+            spread = ratings.deviation or abs(level)
+            spreads = {side: np.full(len(tables[side]), spread) for side in SIDES}
+            centres = abs(level) ** 0.5, math.copysign(abs(level) ** 0.5, level)
 
         def draw(job: tuple[int, slice]) -> None:
             side, rows = job
-            table = tables[side][rows]
             earlier_draws = (ratings.rows[side].start + rows.start) * problem.factors
             rng = np.random.Generator(np.random.PCG64([seed, side]).advance(earlier_draws))
-            start = rng.uniform(-1, 1, (len(table), problem.factors))
-            start *= spread**0.5 / 2
+            start = rng.uniform(-1, 1, (rows.stop - rows.start, problem.factors))
+            start *= spreads[side][rows, None] ** 0.5 / 2
             start += centres[side]
             start /= problem.factors**0.5
-            table[:, : problem.factors] = abs(start) if problem.non_negative else start
-            table[:, problem.factors :] = 0
+            tables[side][rows, : problem.factors] = abs(start) if problem.non_negative else start
 
-        for side in SIDES:
+        for side in spreads:
             space.threads.map(draw, [(side, rows) for rows in space.shares(tables[side])])
         return w
 
