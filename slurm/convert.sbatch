@@ -8,5 +8,6 @@
 
 # Load your site's modules here. For Open MPI, use --mpi=pmix.
 PATH=$PWD/.venv/bin:$PATH
+unset ${!SLURM_CPU_BIND@} ${!PMI_@} # A job that submits this one would leave its own.
 
-srun --mpi=pmi2 --wait=3 python -m hpcopt.convert "$@"
+srun --mpi=pmi2 --export=ALL --kill-on-bad-exit=1 --wait=0 python -m hpcopt.convert "$@"

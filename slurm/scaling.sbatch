@@ -19,7 +19,6 @@ given=()
 for word; do
     case $word in
     --json=* | --trace=* | --checkpoint=* | --plot=*) given+=("${word%%=*}" "${word#*=}") ;;
-    :) given+=(hpcopt-escaped:%3A) ;; # srun would take it for the start of a second program.
     *) given+=("$word") ;;
     esac
 done

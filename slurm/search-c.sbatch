@@ -24,7 +24,6 @@ while (($#)); do
     -c | --lambda) option=$1 middle=$2 && shift ;;
     -c=* | --lambda=*) option=${1%%=*} middle=${1#*=} ;;
     --json=* | --trace=* | --checkpoint=* | --plot=*) words+=("${1%%=*}" "${1#*=}") ;;
-    :) words+=(hpcopt-escaped:%3A) ;; # srun would take it for the start of a second program.
     *) words+=("$1") ;;
     esac
     shift

@@ -14,19 +14,12 @@
 PATH=$PWD/.venv/bin:$PATH
 unset ${!SLURM_CPU_BIND@} ${!PMI_@} # A job that submits this one would leave its own.
 
-# srun would take a lone colon for the start of a second program.
-arguments=()
-for word; do
-    [[ $word == : ]] && word=hpcopt-escaped:%3A
-    arguments+=("$word")
-done
-
 # hpcopt keeps $HPCOPT_JOB.checkpoint until the run has converged. It writes its exit code to
 # $HPCOPT_JOB.status, since srun gives another if it has ended a rank that was slow to leave.
 export HPCOPT_JOB=hpcopt-$SLURM_JOB_ID
 rm -f "$HPCOPT_JOB.status"
 srun --mpi=pmi2 --export=ALL --kill-on-bad-exit=0 --wait=3 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    python -m hpcopt.train "${arguments[@]}"
+    python -m hpcopt.train "$@"
 status=$?
 [ -s "$HPCOPT_JOB.status" ] && status=$(cat "$HPCOPT_JOB.status")
 rm -f "$HPCOPT_JOB.status"

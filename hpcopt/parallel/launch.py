@@ -104,6 +104,7 @@ def speaks_for_the_job(is_failing: bool = False) -> bool:
 
 def join_world() -> object | None:
     """Return MPI's world communicator, or None for a plain process, which never loads MPI."""
+    slurm.forget_closed_pmi()
     started = launcher()
     if started is None or started.size == 1:
         return None

@@ -20,7 +20,7 @@ _FORWARDED = (
     "NUMBA_CACHE_DIR",
     "OMP_NUM_THREADS",
 )
-_ESCAPE = "hpcopt-escaped:"  # The scripts in slurm/ write it too.
+_ESCAPE = "hpcopt-escaped:"
 _PLAIN_WORD = re.compile(r"[\w./,=+@%-]+", re.ASCII)
 _OPEN_MPI_OPTION = re.compile(r"--?(\w*mca|am|tune)")  # It looks for these after the program too.
 

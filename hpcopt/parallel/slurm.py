@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import stat
+from contextlib import suppress
 from pathlib import Path
 
 # These say how to reach Slurm, not what the present job was given.
@@ -34,6 +36,21 @@ def inherited_by_shell() -> set[str]:
         if has_terminal:
             return {name for name in os.environ if name.startswith("SLURM_")}
     return set()
+
+
+def forget_closed_pmi() -> None:
+    """Drop the PMI variables that a step has inherited from the step which started it.
+
+    They name a socket that is not open here, and MPICH would abort on it.
+    """
+    descriptor = os.environ.get("PMI_FD", "")
+    if "SLURM_STEP_NUM_TASKS" not in os.environ or not descriptor.isdecimal():
+        return
+    with suppress(OSError):
+        if stat.S_ISSOCK(os.fstat(int(descriptor)).st_mode):
+            return
+    for name in [name for name in os.environ if name.startswith("PMI_")]:
+        del os.environ[name]
 
 
 def _words(process: str, file: str) -> list[str]:

@@ -111,7 +111,7 @@ ONE_NODE = "--wait", "--nodes=1", "--ntasks-per-node=2"
     ],
 )
 def test_the_training_scripts_take_options_that_bear_on_the_checkpoint(slurm, script, flags, key):
-    table = "--label", "clicked", "--missing", ":", INPUTS / "table.csv"
+    table = "--label", "clicked", "--missing=:", INPUTS / "table.csv"
     slurm.script(script, "--json", "s.json", *flags, *table, options=ONE_NODE)
     assert summary()[key] and not list(Path().glob("hpcopt-*"))
 
@@ -194,7 +194,8 @@ def test_a_killed_rank_ends_the_job(slurm):
 
 
 def test_plain_srun_is_refused_with_its_cure(slurm):
-    slurm("srun", "-n", 2, "--output=slurm-0.out", *python("-m", "hpcopt.train", CLEAN), code=2)
+    srun = "srun", "-n", 2, "--kill-on-bad-exit=0", "--output=slurm-0.out"
+    slurm(*srun, *python("-m", "hpcopt.train", CLEAN), code=2)
     assert slurm.output().count("srun --mpi=pmi2") == 1
 
 
