@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from hpcopt.estimators.network import MLPClassifier, MLPRegressor
     from hpcopt.estimators.regression import ElasticNet, Lasso, LinearRegression, LinearSVR
     from hpcopt.estimators.regression_cv import ElasticNetCV, RidgeCV
-    from hpcopt.estimators.spark import fit_dataframe
+    from hpcopt.estimators.spark import factorize_dataframe, fit_dataframe
     from hpcopt.linear.losses.custom import register_loss
     from hpcopt.model_files import load_model
     from hpcopt.optimize.minimize import minimize
@@ -47,6 +47,7 @@ __all__ = [
     "Ridge",
     "RidgeCV",
     "TweedieRegressor",
+    "factorize_dataframe",
     "fit_dataframe",
     "load_model",
     "minimize",
@@ -72,6 +73,7 @@ _HOMES = {
     "MLPClassifier": "hpcopt.estimators.network",
     "MLPRegressor": "hpcopt.estimators.network",
     "MatrixFactorization": "hpcopt.estimators.factors",
+    "factorize_dataframe": "hpcopt.estimators.spark",
     "fit_dataframe": "hpcopt.estimators.spark",
     "load_model": "hpcopt.model_files",
     "register_loss": "hpcopt.linear.losses.custom",

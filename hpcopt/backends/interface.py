@@ -40,6 +40,7 @@ class Backend(Protocol):
     """A back end holds data sets, on the ranks themselves or in other processes."""
 
     name: ClassVar[str]
+    worker: ClassVar[str]  # what it calls a process that works on a share of the data
     # Whether the data stays with the process that runs the solver. Only then can a solver keep
     # state for each row, and only then does a launcher start the job's processes.
     is_resident: ClassVar[bool]
@@ -48,6 +49,10 @@ class Backend(Protocol):
     @classmethod
     def check(cls, master: str | None, partitions: int | None) -> None:
         """Refuse options that do not apply, without starting anything."""
+
+    @classmethod
+    def launch(cls, count: int, master: str | None) -> Launch:
+        """Return how to run a command in a new process, with `count` workers of this kind."""
 
     @classmethod
     def start(
@@ -74,6 +79,13 @@ class Backend(Protocol):
 
         A repeated pair gets the mean of its ratings or, if `adds_up`, their sum.
         """
+
+
+class Launch(NamedTuple):
+    """These words put a command on a back end: some go before it, and some are its options."""
+
+    launcher: list[str]
+    options: list[str]
 
 
 class Resources(NamedTuple):

@@ -1,13 +1,24 @@
-"""Fitting from a Spark DataFrame."""
+"""These functions fit a model on the executors that hold a Spark DataFrame."""
 
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
-from hpcopt.backends.spark.frames import frame_dataset
+from hpcopt.backends.spark.sources.frames import (
+    RatingColumns,
+    RowColumns,
+    frame_dataset,
+    frame_ratings,
+)
 from hpcopt.errors import InputError
+from hpcopt.factors.fit import check_factorisation, fit_factors
+from hpcopt.factors.model import FactorModel
+from hpcopt.factors.problem import Factorisation
+from hpcopt.factors.registry import FACTOR_SOLVERS
 from hpcopt.linear.compatibility import check_compatibility
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.losses.registry import LOSSES
@@ -15,7 +26,7 @@ from hpcopt.linear.model import LinearModel
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.linear.registry import SOLVERS
 from hpcopt.optimize.options import SolverOptions
-from hpcopt.optimize.stopping import StopRules
+from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import start_workers
 
@@ -44,11 +55,9 @@ def fit_dataframe(
     >>> model = hpcopt.fit_dataframe(spark.read.format("libsvm").load("data.svm"), lambda_=1e-4)
     >>> model.save("model.h5")
     """
-    if loss not in LOSSES or solver not in ("auto", *SOLVERS):
-        raise InputError(
-            f"loss must be one of {', '.join(LOSSES)}, "
-            f"and solver auto or one of {', '.join(SOLVERS)}."
-        )
+    _require_choice("loss", loss, LOSSES)
+    _require_choice("solver", solver, ["auto", *SOLVERS])
+    _require_partitions(partitions)
     c_is_right = c is None or (0 < c < math.inf and lambda_ is None)
     if not (c_is_right and 0 <= (lambda_ or 0) < math.inf and 0 <= l1_ratio <= 1):
         raise InputError("give c above 0 or lambda_ from 0 up, and l1_ratio from 0 to 1.")
@@ -57,14 +66,78 @@ def fit_dataframe(
     )
     options, rules = SolverOptions(solver), StopRules(gap, max_iter=max_iter)
     check_compatibility(problem, options, is_resident=False)
-    with start_workers(Communicator()) as workers:
-        data = frame_dataset(
-            frame, features, label, weight, problem.label_rule, partitions, workers
-        )
-        try:
-            fit = fit_linear(data, problem, options, rules)
-        finally:
-            data.shards.close()
-    if not fit.reason.converged:
-        warnings.warn(f"hpcopt stopped short, for the reason {fit.reason.value!r}.", stacklevel=2)
+    names = RowColumns(features, label, weight)
+    with (
+        start_workers(Communicator()) as workers,
+        frame_dataset(frame, names, problem.label_rule, partitions, workers) as data,
+    ):
+        fit = fit_linear(data, problem, options, rules)
+    _warn_if_short(fit.reason)
     return fit.model
+
+
+def factorize_dataframe(
+    frame: Any,
+    *,
+    user: str = "user",
+    item: str = "item",
+    rating: str | None = "rating",
+    factors: int = 10,
+    lambda_: float = 0.1,
+    biases: bool = False,
+    non_negative: bool = False,
+    implicit: bool = False,
+    alpha: float = 1.0,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    partitions: int | None = None,
+) -> FactorModel:
+    """Fit a recommender on the executors that hold `frame`. The options are those of `factorize`.
+
+    Ids are whole numbers or text. With `implicit`, `rating=None` counts each row once.
+
+    >>> model = hpcopt.factorize_dataframe(plays, item="song", rating="count", implicit=True)
+    >>> model.recommend("ann", 10)
+    """
+    _require_choice("solver", solver, ["auto", *FACTOR_SOLVERS])
+    _require_partitions(partitions)
+    if not (0 <= lambda_ < math.inf and 0 <= alpha < math.inf):
+        raise InputError("give lambda_ and alpha from 0 up.")
+    if rating is None and not implicit:
+        raise InputError("pairs without a rating need implicit=True.")
+    problem = Factorisation(
+        factors=factors,
+        lambda_=lambda_,
+        biases=biases,
+        alpha=alpha if implicit else None,
+        non_negative=non_negative,
+    )
+    options, rules = SolverOptions(solver, seed=seed), StopRules(tol=tol, max_iter=max_iter)
+    check_factorisation(problem, options, is_resident=False)
+    names = RatingColumns(user, item, rating)
+    with (
+        start_workers(Communicator()) as workers,
+        frame_ratings(frame, names, implicit, partitions, workers) as ratings,
+    ):
+        fit = fit_factors(ratings, problem, options, rules)
+    _warn_if_short(fit.reason)
+    return fit.model
+
+
+def _require_choice(name: str, value: str, choices: Iterable[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _require_partitions(partitions: object) -> None:
+    if not (
+        partitions is None or (isinstance(partitions, numbers.Integral) and int(partitions) > 0)
+    ):
+        raise InputError(f"partitions must be a whole number from 1 up, not {partitions!r}.")
+
+
+def _warn_if_short(reason: StopReason) -> None:
+    if not reason.converged:
+        warnings.warn(f"hpcopt stopped short, for the reason {reason.value!r}.", stacklevel=3)

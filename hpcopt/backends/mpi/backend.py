@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpcopt.backends.interface import KnownFeatures, Resources
+from hpcopt.backends.interface import KnownFeatures, Launch, Resources
 from hpcopt.backends.mpi import footprint
 from hpcopt.backends.mpi.dataset import MpiDataset
 from hpcopt.backends.mpi.ratings import MpiRatings
@@ -19,6 +19,7 @@ from hpcopt.io.arrays import matrix_blocks
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.io.reading import Reader, name_of
+from hpcopt.parallel.mpirun import launcher_line
 from hpcopt.parallel.threads import Workers
 from hpcopt.wording import counted
 
@@ -27,6 +28,7 @@ class MpiBackend:
     """Every rank holds a share of the data and runs the same solver. See `Backend`."""
 
     name: ClassVar[str] = "mpi"
+    worker: ClassVar[str] = "rank"
     is_resident: ClassVar[bool] = True
 
     def __init__(self, workers: Workers) -> None:
@@ -36,6 +38,10 @@ class MpiBackend:
     def check(cls, master: str | None, partitions: int | None) -> None:
         if master or partitions:
             raise InputError("--master and --partitions need --backend spark.")
+
+    @classmethod
+    def launch(cls, count: int, master: str | None) -> Launch:
+        return Launch(launcher_line(count) if count > 1 else [], [])
 
     @classmethod
     @contextmanager

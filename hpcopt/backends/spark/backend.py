@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
-from hpcopt.backends.interface import KnownFeatures, Resources
+from hpcopt.backends.interface import KnownFeatures, Launch, Resources
 from hpcopt.backends.ratings import Ratings
-from hpcopt.backends.spark.dataset import Share, SparkDataset
-from hpcopt.backends.spark.session import spark_context
-from hpcopt.backends.spark.shards import Shards
+from hpcopt.backends.spark.dataset import SparkDataset
+from hpcopt.backends.spark.ratings import ReadPairs, deal_ratings
+from hpcopt.backends.spark.session import default_partitions, spark_context, spark_failures
+from hpcopt.backends.spark.sources.files import SharedFiles
 from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
-from hpcopt.io.reading import Reader, find_files
-from hpcopt.io.text.streams import STANDARD_INPUT
-from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import Threads, Workers
+from hpcopt.parallel.threads import Workers
 from hpcopt.wording import counted
 
 
@@ -27,15 +24,21 @@ class SparkBackend:
     """Each executor reads its part of files that all of them can see. See `Backend`."""
 
     name: ClassVar[str] = "spark"
+    worker: ClassVar[str] = "Spark partition"
     is_resident: ClassVar[bool] = False
 
     def __init__(self, context: Any, workers: Workers, partitions: int | None = None) -> None:
         self.context, self.workers = context, workers
-        self.count: int = partitions or context.defaultParallelism
+        self.count = partitions  # If the user has left it open, the first source settles it.
 
     @classmethod
     def check(cls, master: str | None, partitions: int | None) -> None:
         """Both options are Spark's own, and only Spark can judge a master's URL."""
+
+    @classmethod
+    def launch(cls, count: int, master: str | None) -> Launch:
+        url = master or f"local[{count}]"
+        return Launch([], [f"--backend={cls.name}", f"--master={url}", f"--partitions={count}"])
 
     @classmethod
     @contextmanager
@@ -49,7 +52,8 @@ class SparkBackend:
 
     @property
     def resources(self) -> Resources:
-        return Resources(self.count, 1, counted(self.count, "Spark partition"))
+        count = self.count or self.context.defaultParallelism
+        return Resources(count, 1, counted(count, self.worker))
 
     def require_memory(
         self, sources: Sequence[str], options: ReadOptions, stated: float | None
@@ -62,40 +66,37 @@ class SparkBackend:
         options: ReadOptions = ReadOptions(),
         like: KnownFeatures | None = None,
     ) -> SparkDataset:
-        plan = self.context.broadcast((_visible_files(source), options, like, self.count))
-        numbers = self.context.parallelize(range(self.count), self.count)
-        return SparkDataset.of(source, Shards(numbers, partial(_read, plan)), self.workers)
+        files = SharedFiles(self.context, source, options)
+        return files.rows(self._count_for(files.pieces), like, self.workers)
 
     def load_ratings(
         self, source: str, options: ReadOptions, adds_up: bool, holdout: float | None
     ) -> tuple[Ratings, list[Pairs]]:
-        from hpcopt.backends.spark.ratings import read_on_executors  # PyArrow is slow to import.
-
-        return read_on_executors(
-            self.context,
+        files = SharedFiles(self.context, source, options)
+        count = self._count_for(files.pieces)
+        parts, read = files.ratings(count)
+        kept = partial(_half, 0, read, holdout, options.seed) if holdout else read
+        ratings = deal_ratings(
             source,
-            _visible_files(source),
-            options,
-            count=self.count,
-            holdout=holdout,
-            workers=self.workers,
+            parts,
+            kept,
+            count=count,
             adds_up=adds_up,
+            workers=self.workers,
+            stack=ExitStack(),  # The ratings last as long as Spark does.
         )
+        if not holdout:
+            return ratings, []
+        with spark_failures("Spark failed"):
+            held = parts.mapPartitionsWithIndex(partial(_half, 1, read, holdout, options.seed))
+            return ratings, held.collect()
+
+    def _count_for(self, pieces: int) -> int:
+        self.count = self.count or default_partitions(self.context, pieces)
+        return self.count
 
 
-def _visible_files(source: str) -> list[str]:
-    """Return the absolute paths of a source's files, by which the executors open them."""
-    paths = [os.path.abspath(path) for path in find_files([source], Communicator())]
-    if source == STANDARD_INPUT or not all(map(os.path.isfile, paths)):
-        raise InputError(f"{source}: Spark's executors cannot read a pipe. Give a file.")
-    return paths
-
-
-def _read(plan: Any, number: int, _: object) -> Share:
-    """Read one share, on its executor."""
-    paths, options, like, count = plan.value
-    reader = Reader(Workers(Communicator(), Threads()), options)
-    if like:
-        reader.like(like.origin, like.encoding)
-    blocks = reader.part(paths, number, count)
-    return Share(blocks, reader.encoding if number == 0 else None)
+def _half(
+    which: int, read: ReadPairs, share: float, seed: int, number: int, entries: Iterable[Any]
+) -> list[Pairs]:
+    return [run.split(share, seed)[which] for run in read(number, entries)]

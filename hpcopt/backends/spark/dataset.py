@@ -1,4 +1,4 @@
-"""A data set on Spark's executors. Its rows never pass through the driver."""
+"""A data set on Spark lives on the executors. Its rows never pass through the driver."""
 
 from __future__ import annotations
 
@@ -6,15 +6,14 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from hpcopt.backends.columns import Columns, ids_in_use
 from hpcopt.backends.interface import Packing
-from hpcopt.backends.spark.executor_cache import ExecutorCache
+from hpcopt.backends.spark.execution.shards import Shards
 from hpcopt.backends.spark.partitions import SparkPartitions
-from hpcopt.backends.spark.shards import Shards
 from hpcopt.io.rows import Rows
 from hpcopt.io.sampling import split_at_random
 from hpcopt.io.shape import Shape
@@ -27,66 +26,66 @@ Array = np.ndarray
 T = TypeVar("T")
 
 
-class Share(NamedTuple):
-    """A share is the rows of one Spark partition."""
-
-    blocks: list[Rows]
-    encoding: Encoding | None = None  # in the first share only
-
-
 @dataclass
 class SparkDataset:
     """This is the driver's handle on rows that the executors hold. See `Dataset`."""
 
+    is_resident: ClassVar[bool] = False
     name: str
-    shards: Shards
-    shape: Shape
-    starts: list[int]  # the number of each share's first row
+    shards: Shards  # whose items are lists of blocks
+    shapes: list[Shape]  # of the shares
     workers: Workers
     encoding: Encoding | None
 
     @staticmethod
-    def of(name: str, shards: Shards, workers: Workers) -> SparkDataset:
-        """Number the rows of shards that each hold a `Share`."""
-        shapes, encodings = zip(*shards.gather(_describe), strict=True)
-        shape = sum(shapes, Shape())
-        shape.require_rows(name)
-        starts = np.cumsum([0, *(share.rows for share in shapes)]).tolist()
-        return SparkDataset(name, shards, shape, starts, workers, encodings[0])
+    def of(
+        name: str, shards: Shards, workers: Workers, encoding: Encoding | None = None
+    ) -> SparkDataset:
+        """Measure the shares, and refuse data without rows."""
+        data = SparkDataset(name, shards, shards.gather(_shape), workers, encoding)
+        data.shape.require_rows(name)
+        return data
+
+    def __post_init__(self) -> None:
+        self.shape = sum(self.shapes, Shape())
+        self._starts = np.cumsum([0, *(share.rows for share in self.shapes)]).tolist()
 
     def gather(self, function: Callable[[list[Rows]], T]) -> list[T]:
-        return self.shards.gather(partial(_on_blocks, function))
+        return self.shards.gather(function)
 
     def sum(self, function: Callable[[list[Rows]], Array]) -> Array:
-        return self.shards.sum(partial(_on_blocks, function))
+        return self.shards.sum(function)
 
     def collect(self, function: Callable[[Rows, int], T]) -> list[T]:
-        found = dict(self.shards.sum(partial(_collect, function, self.starts)))
-        return [result for number in sorted(found) for result in found[number]]
+        by_share = self.shards.view(partial(_on_each_block, function, self._starts)).gather(list)
+        return [result for results in by_share for result in results]
 
     def ids_in_use(self) -> Array:
-        return distinct(np.concatenate(self.gather(_ids)))
+        return self.shards.sum(_ids, add=_union)
 
     def changed(self, change: Callable[[Rows, int], Rows]) -> SparkDataset:
-        return replace(self, shards=self.shards.map(partial(_changed, change, self.starts)))
+        return replace(self, shards=self._by_block(change))
 
     def copy(self) -> SparkDataset:
         return self  # The executors keep a share for as long as others are derived from it.
 
     def hold_out(self, share: float, seed: int) -> tuple[SparkDataset, SparkDataset]:
-        kept = self.changed(partial(_half, 0, share, seed)).shards
-        held = self.changed(partial(_half, 1, share, seed)).shards
+        kept = self._by_block(partial(_half, 0, share, seed))
+        held = self._by_block(partial(_half, 1, share, seed))
         return (
-            self.of(f"{self.name}, less the held-out rows", kept, self.workers),
-            self.of(f"the held-out part of {self.name}", held, self.workers),
+            self.of(f"{self.name}, less the held-out rows", kept, self.workers, self.encoding),
+            self.of(f"the held-out part of {self.name}", held, self.workers, self.encoding),
         )
 
     def pack(self, packing: Packing, may_shard: bool) -> SparkPacked:
         ids = packing.ids(self.ids_in_use())
         columns = Columns(ids, ids.size)
-        # A broadcast, because every later task carries this in its lineage.
-        plan = self.shards.context.broadcast((columns, self.shape, packing))
-        return SparkPacked(self.shards.map(partial(_pack, plan)), columns, self.workers)
+        packed = self.shards.map(partial(_pack, packing, columns, self.shape))
+        return SparkPacked(packed, columns, self.workers)
+
+    def _by_block(self, function: Callable[[Rows, int], Any]) -> Shards:
+        """Return shards that list `function(block, number of its first row)` for their blocks."""
+        return self.shards.map(partial(_on_each_block, function, self._starts))
 
 
 class SparkPacked(NamedTuple):
@@ -103,29 +102,15 @@ class SparkPacked(NamedTuple):
         return SparkPartitions(self.shards, space)
 
 
-def _describe(share: Share) -> tuple[Shape, Encoding | None]:
-    return sum(map(Shape.of, share.blocks), Shape()), share.encoding
+def _shape(blocks: list[Rows]) -> Shape:
+    return sum(map(Shape.of, blocks), Shape())
 
 
-def _on_blocks(function: Callable[[list[Rows]], T], share: Share, *_: object) -> T:
-    return function(share.blocks)
-
-
-def _on_each_block(function: Callable[[Rows, int], T], share: Share, first_row: int) -> list[T]:
-    starts = np.cumsum([first_row, *map(len, share.blocks)])[:-1].tolist()
-    return [function(block, start) for block, start in zip(share.blocks, starts, strict=True)]
-
-
-def _collect(
-    function: Callable[[Rows, int], T], starts: list[int], share: Share, storage: ExecutorCache
-) -> list[tuple[int, list[T]]]:
-    return [(storage.number, _on_each_block(function, share, starts[storage.number]))]
-
-
-def _changed(
-    change: Callable[[Rows, int], Rows], starts: list[int], number: int, share: Share
-) -> Share:
-    return share._replace(blocks=_on_each_block(change, share, starts[number]))
+def _on_each_block(
+    function: Callable[[Rows, int], T], first_rows: list[int], number: int, blocks: list[Rows]
+) -> list[T]:
+    starts = np.cumsum([first_rows[number], *map(len, blocks)])[:-1].tolist()
+    return [function(block, start) for block, start in zip(blocks, starts, strict=True)]
 
 
 def _half(which: int, share: float, seed: int, block: Rows, first_row: int) -> Rows:
@@ -136,6 +121,9 @@ def _ids(blocks: list[Rows]) -> Array:
     return ids_in_use(blocks, Threads())
 
 
-def _pack(plan: Any, number: int, share: Share) -> Any:
-    columns, shape, packing = plan.value
-    return packing.packer(columns, shape).partition(number, deque(share.blocks))
+def _union(first: Array, second: Array) -> Array:
+    return distinct(np.concatenate([first, second]))
+
+
+def _pack(packing: Packing, columns: Columns, shape: Shape, number: int, blocks: list[Rows]) -> Any:
+    return packing.packer(columns, shape).partition(number, deque(blocks))

@@ -1,62 +1,41 @@
-"""Ratings in the executors' hands. The driver holds the factors, and broadcasts them."""
+"""On Spark, the executors hold the ratings. The driver holds the factors, and broadcasts them."""
 
 from __future__ import annotations
 
-import operator
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.backends.ratings import SIDES, Ratings, RatingsBlock, RatingsIndex, tally
+from hpcopt.backends.ratings import SIDES, USERS, Ratings, RatingsBlock, RatingsIndex, tally
+from hpcopt.backends.spark.execution.checksums import checksum_of_pairs
+from hpcopt.backends.spark.execution.rounds import added_by_tree
+from hpcopt.backends.spark.execution.shards import Shards
+from hpcopt.backends.spark.execution.tasks import Answer, other_rows
 from hpcopt.backends.spark.session import spark_failures
-from hpcopt.backends.spark.shards import Shards
-from hpcopt.errors import InputError
-from hpcopt.io.options import ReadOptions
+from hpcopt.errors import Failure
 from hpcopt.io.ratings.pairs import Pairs
-from hpcopt.io.ratings.reader import read_part
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
-
-
-def read_on_executors(
-    context: Any,
-    source: str,
-    paths: list[str],
-    options: ReadOptions,
-    *,
-    count: int,
-    holdout: float | None,
-    workers: Workers,
-    adds_up: bool,
-) -> tuple[Ratings, list[Pairs]]:
-    """Also returns the held-out pairs, which the driver keeps."""
-    read = partial(_read, paths, options, count, holdout)
-    with spark_failures("Spark failed"):
-        parts = context.parallelize(range(count), count).map(read).cache()
-        found = parts.map(_survey).collect()
-        for error in filter(lambda share: isinstance(share, InputError), found):
-            raise error
-        index = RatingsIndex.of(source, [counts for counts, _ in found], count)
-        dealt = parts.flatMap(partial(_deal, shared := context.broadcast(index)))
-        shards = Shards(dealt.partitionBy(count, int), partial(_blocks, shared, adds_up))
-    return SparkRatings(source, index, shards, workers, adds_up), [
-        run for _, held in found for run in held
-    ]
+ReadPairs = Callable[[int, Iterable[Any]], list[Pairs]]  # of a partition's number and entries
 
 
 class SparkRatings(Ratings):
+    """Each partition owns a run of the users and a run of the items, with their ratings."""
+
     def __init__(
         self, name: str, index: RatingsIndex, shards: Shards, workers: Workers, adds_up: bool
     ) -> None:
         self.name, self.index, self.shards, self.workers = name, index, shards, workers
         self.blocks = []
         self.rows = [slice(0, len(ids)) for ids in index.ids]
-        found = sorted(shards.gather(_facts), key=operator.itemgetter(0))
-        self.counts = [np.concatenate([counts[side] for _, counts, _ in found]) for side in SIDES]
-        self._describe(np.sum([facts for _, _, facts in found], axis=0), adds_up)
+        counts, facts = zip(*shards.gather(_counts_and_facts), strict=True)
+        self.counts = [np.concatenate([each[side] for each in counts]) for side in SIDES]
+        self._describe(np.sum(facts, axis=0), adds_up)
 
     def map(
         self,
@@ -68,50 +47,111 @@ class SparkRatings(Ratings):
     ) -> list[Any]:
         counters = self.workers.comm.counters
         counters.broadcasts += len(others)
-        found = self.shards.sum(partial(_run, side, task, own, others, arguments), counters)
-        return [result for _, result in sorted(found, key=operator.itemgetter(0))]
+        return self.shards.gather(_run, side, task, own, others, *arguments, counters=counters)
 
 
-def _read(
-    paths: list[str], options: ReadOptions, count: int, holdout: float | None, number: int
-) -> Any:
+class _Share(NamedTuple):
+    """A share is the ratings that one partition of the source has read."""
+
+    number: int
+    runs: list[Pairs]
+    checksum: int
+    failure: Failure | None = None
+
+
+def deal_ratings(
+    name: str,
+    source: Any,
+    read: ReadPairs,
+    *,
+    count: int,
+    adds_up: bool,
+    workers: Workers,
+    stack: ExitStack,
+) -> SparkRatings:
+    """Send the ratings of an RDD to the `count` partitions that own their users and their items.
+
+    Closing `stack` frees what the executors hold.
+    """
+    from pyspark import StorageLevel
+
+    with spark_failures("Spark failed"):
+        shares = source.mapPartitionsWithIndex(partial(_share, read))
+        shares.persist(StorageLevel.DISK_ONLY)
+        try:
+            survey = added_by_tree(shares.map(_survey), _add_tallies)
+            if survey.failure:
+                raise survey.failure
+            index = RatingsIndex.of(name, [survey.value], count)
+            plan = source.context.broadcast((index, survey.done))
+            stack.callback(plan.destroy)
+            dealt = shares.flatMap(partial(_deal, name, plan)).partitionBy(count, int)
+            shards = Shards.of_rdd(name, dealt, partial(_blocks, plan, adds_up))
+            stack.callback(shards.close)
+            return SparkRatings(name, index, shards, workers, adds_up)
+        finally:
+            shares.unpersist()
+
+
+def _share(read: ReadPairs, number: int, entries: Iterable[Any]) -> list[_Share]:
     try:
-        runs = read_part(paths, options, number, count)
-    except InputError as error:
-        return error
-    halves = [run.split(holdout, options.seed) for run in runs] if holdout else []
-    return [kept for kept, _ in halves] or runs, [held for _, held in halves]
+        runs = read(number, entries)
+    except Failure as failure:
+        return [_Share(number, [], 0, failure)]
+    return [_Share(number, runs, checksum_of_pairs(runs))]
 
 
-def _survey(part: Any) -> Any:
-    return part if isinstance(part, InputError) else (tally(part[0]), part[1])
+def _survey(share: _Share) -> Answer:
+    done = {share.number: share.checksum}
+    return Answer(share.number, done, tally(share.runs), failure=share.failure)
 
 
-def _deal(index: Any, part: Any) -> Iterator[tuple[int, Any]]:
-    triples = index.value.numbered([*part[0]])
+def _add_tallies(first: list[Counter[str]], second: list[Counter[str]]) -> list[Counter[str]]:
     for side in SIDES:
-        for owner, columns in enumerate(zip(*index.value.dealt(triples, side), strict=True)):
-            yield owner, (side, columns)
+        first[side].update(second[side])
+    return first
 
 
-def _blocks(index: Any, adds_up: bool, number: int, entries: Iterable[Any]) -> list[RatingsBlock]:
-    received, blocks = [entry for _, entry in entries], []
+def _deal(name: str, plan: Any, share: _Share) -> Iterator[tuple[int, Any]]:
+    """Yield, for each owner and side, its part of a share. A fault goes to every owner."""
+    index, checksums = plan.value
+    if share.failure or share.checksum != checksums[share.number]:
+        failure = share.failure or other_rows(name, share.number)
+        yield from ((owner, failure) for owner in range(index.cuts[USERS].size - 1))
+        return
+    triples = index.numbered(list(share.runs))
     for side in SIDES:
-        users, items, ratings = map(
-            np.concatenate, zip(*(c for s, c in received if s == side), strict=True)
-        )
-        blocks.append(RatingsBlock.of((users, items, ratings), side, index.value, number, adds_up))
-    return blocks
+        for owner, columns in enumerate(zip(*index.dealt(triples, side), strict=True)):
+            yield owner, ((side, share.number), columns)
 
 
-def _facts(blocks: list[RatingsBlock]) -> tuple[list[int], list[Array], Array]:
-    return [s.first for s in blocks], [np.diff(s.offsets) for s in blocks], blocks[0].facts()
+def _blocks(
+    plan: Any, adds_up: bool, number: int, entries: Iterable[Any]
+) -> Iterator[tuple[RatingsBlock, int]]:
+    """Yield a partition's block of users and its block of items. `_deal` has checked the rows."""
+    received = [entry for _, entry in entries]
+    for entry in received:
+        if isinstance(entry, Failure):
+            raise entry
+    pieces, (index, checksums) = dict(received), plan.value
+    for side in SIDES:
+        in_order = [pieces.pop((side, sender)) for sender in sorted(checksums)]
+        users, items, ratings = map(np.concatenate, zip(*in_order, strict=True))
+        yield RatingsBlock.of((users, items, ratings), side, index, number, adds_up), 0
+
+
+def _counts_and_facts(blocks: list[RatingsBlock]) -> tuple[list[Array], Array]:
+    return [np.diff(block.offsets) for block in blocks], blocks[USERS].facts()
 
 
 def _run(
-    side: int, task: Callable[..., Any], own: list[Array], others: list[Array], arguments: tuple,
-    blocks: list[RatingsBlock], _: object,
-) -> list[tuple[int, Any]]:  # fmt: skip
+    blocks: list[RatingsBlock],
+    side: int,
+    task: Callable[..., Any],
+    own: list[Array],
+    others: list[Array],
+    *arguments: Any,
+) -> Any:
     block = blocks[side]
-    tables = [table[block.rows] for table in own], [table[block.needed] for table in others]
-    return [(block.first, task(block, *tables, *arguments))]
+    own_rows = [table[block.rows] for table in own]
+    return task(block, own_rows, [table[block.needed] for table in others], *arguments)

@@ -35,8 +35,9 @@ from support import (
 
 import hpcopt
 from hpcopt.backends.mpi.backend import MpiBackend
-from hpcopt.backends.spark import mllib, shards
+from hpcopt.backends.spark import mllib
 from hpcopt.backends.spark.backend import SparkBackend
+from hpcopt.backends.spark.execution import rounds
 from hpcopt.errors import InputError
 from hpcopt.factors.fit import fit_factors
 from hpcopt.factors.loading import load_ratings
@@ -139,8 +140,8 @@ def test_executors_read_every_kind_of_file_and_place_a_bad_line(spark, monkeypat
     Path("bad.svm").write_text(CLEAN.read_text() * 3 + "1 oops\n")
     with pytest.raises(InputError, match=f"bad.svm, line {3 * shape.rows + 1}: "):
         load(spark, "bad.svm")
-    monkeypatch.setattr(shards, "_TREE_FROM", 2)
-    monkeypatch.setattr(shards, "_BROADCAST_FROM", 0)
+    monkeypatch.setattr(rounds, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(rounds, "_BROADCAST_FROM", 0)
     fit, _ = fit_data(load(spark, CLEAN, 6), rules=StopRules(max_iter=1), solver="gd")
     assert fit.progress.objective == pytest.approx(
         train("--solver=gd", "--max-iter=1", CLEAN)["objective"]

@@ -1,0 +1,1 @@
+"""This package runs tasks on Spark's executors, and keeps their data there between tasks."""

@@ -1,0 +1,1 @@
+"""This package reads the sources that only Spark can reach: DataFrames and remote files."""

@@ -1,0 +1,76 @@
+"""This module reads files that every executor can open under the driver's paths."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+from hpcopt.backends.interface import KnownFeatures
+from hpcopt.backends.spark.dataset import SparkDataset
+from hpcopt.backends.spark.execution.checksums import with_checksums
+from hpcopt.backends.spark.execution.shards import Shards
+from hpcopt.errors import InputError
+from hpcopt.io.options import ReadOptions
+from hpcopt.io.ratings.pairs import Pairs
+from hpcopt.io.reading import Reader, find_files
+from hpcopt.io.rows import Rows
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.text.streams import STANDARD_INPUT
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Threads, Workers
+
+PIECE_BYTES = 128 << 20  # of a file, as Spark itself cuts them
+
+
+class SharedFiles:
+    """These are a source's files on a shared file system. Each executor reads its own part."""
+
+    def __init__(self, context: Any, source: str, options: ReadOptions) -> None:
+        self.context, self.name, self.options = context, source, options
+        self.paths = [os.path.abspath(path) for path in find_files([source], Communicator())]
+        if source == STANDARD_INPUT or not all(map(os.path.isfile, self.paths)):
+            raise InputError(f"{source}: Spark's executors cannot read a pipe. Give a file.")
+        self.pieces = math.ceil(sum(map(os.path.getsize, self.paths)) / PIECE_BYTES)
+
+    def rows(self, count: int, like: KnownFeatures | None, workers: Workers) -> SparkDataset:
+        plan = self.context.broadcast((self.paths, self.options, like, count))
+        records = Shards.of_rdd(self.name, self._numbers(count), partial(_read_rows, plan))
+        with records.closed_on_failure():
+            encoding = records.gather(_encoding)[0]
+            return SparkDataset.of(self.name, records.view(_blocks), workers, encoding)
+
+    def ratings(self, count: int) -> tuple[Any, Any]:
+        """Return an RDD, and the function that reads the ratings of one of its partitions."""
+        return self._numbers(count), partial(_read_pairs, self.paths, self.options, count)
+
+    def _numbers(self, count: int) -> Any:
+        return self.context.parallelize(range(count), count)
+
+
+def _read_rows(plan: Any, number: int, _: object) -> Iterator[tuple[Rows | Encoding | None, int]]:
+    """Yield a partition's blocks, and last of all, in the first partition, their encoding."""
+    paths, options, like, count = plan.value
+    reader = Reader(Workers(Communicator(), Threads()), options)
+    if like:
+        reader.like(like.origin, like.encoding)
+    yield from with_checksums(reader.part(paths, number, count), in_order=True)
+    yield reader.encoding if number == 0 else None, 0
+
+
+def _encoding(records: list[Any]) -> Encoding | None:
+    return records[-1]
+
+
+def _blocks(number: int, records: list[Any]) -> list[Rows]:
+    return records[:-1]
+
+
+def _read_pairs(
+    paths: list[str], options: ReadOptions, count: int, number: int, _: Iterable[Any]
+) -> list[Pairs]:
+    from hpcopt.io.ratings.reader import read_part  # PyArrow is slow to import.
+
+    return read_part(paths, options, number, count)
