@@ -119,7 +119,7 @@ def default_partitions(context: Any, pieces: int) -> int:
 def is_dynamic(context: Any) -> bool:
     """Return whether Spark asks for executors only when tasks wait for them."""
     is_enabled = context.getConf().get("spark.dynamicAllocation.enabled", "").lower() == "true"
-    return is_enabled and not _is_local(context.master)
+    return is_enabled and not is_local(context.master)
 
 
 def result_limit(context: Any) -> float:
@@ -128,12 +128,12 @@ def result_limit(context: Any) -> float:
 
 
 def count_executors(context: Any) -> int:
-    if _is_local(context.master):
+    if is_local(context.master):
         return 1
     return len(context._jsc.sc().statusTracker().getExecutorInfos()) - 1  # The driver is listed.
 
 
-def _is_local(master: str) -> bool:
+def is_local(master: str) -> bool:
     """Return whether the tasks run inside the driver."""
     return bool(re.fullmatch(r"local(\[.*\])?", master))
 
@@ -144,12 +144,12 @@ def _has_room_for_sockets(master: str, jvm: Any) -> bool:
     They lie in the JVM's temporary folder. An executor's is unknown here, and on YARN too long.
     """
     folder = jvm.java.lang.System.getProperty("java.io.tmpdir")
-    return _is_local(master) and len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER
+    return is_local(master) and len(os.fsencode(folder)) <= _LONGEST_SOCKET_FOLDER
 
 
 def _await_executors(context: Any) -> None:
     """Wait for the executors, since the partitions stay with those that are there at first."""
-    if _is_local(context.master):
+    if is_local(context.master):
         return
     if is_dynamic(context):
         threading.Thread(target=_ask_for_an_executor, args=[context], daemon=True).start()
