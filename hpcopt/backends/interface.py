@@ -17,6 +17,7 @@ import numpy as np
 from hpcopt.backends.columns import Columns
 from hpcopt.backends.partitions import Partitions
 from hpcopt.backends.ratings import Ratings
+from hpcopt.backends.row_values import RowValues
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.io.rows import Rows
@@ -113,8 +114,11 @@ class Dataset(Protocol):
     def collect(self, function: Callable[[Rows, int], T]) -> list[T]:
         """Return `function(block, number of its first row)` for this rank's blocks.
 
-        Each block belongs to exactly one rank, so the results may be as long as the rows.
+        Each block belongs to exactly one rank. On Spark that is the driver, so keep them small.
         """
+
+    def row_values(self, function: Callable[[Rows, int], T]) -> RowValues[T]:
+        """Return `function(block, number of its first row)` for each block, where the block is."""
 
     def ids_in_use(self) -> Array:
         """Return the ids of the features that occur in any row, in ascending order."""

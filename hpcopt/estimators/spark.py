@@ -23,7 +23,7 @@ from hpcopt.linear.compatibility import check_compatibility
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.losses.registry import LOSSES
 from hpcopt.linear.model import LinearModel
-from hpcopt.linear.problem import LinearProblem
+from hpcopt.linear.problem import GIVEN, LinearProblem
 from hpcopt.linear.registry import SOLVERS
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.stopping import StopReason, StopRules
@@ -37,7 +37,10 @@ def fit_dataframe(
     features: str = "features",
     label: str = "label",
     weight: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
     loss: str = "logistic",
+    loss_parameter: float | None = None,
     c: float | None = None,
     lambda_: float | None = None,
     l1_ratio: float = 0.0,
@@ -51,6 +54,7 @@ def fit_dataframe(
     """Fit a linear model on the executors that hold `frame`. The options are those of `train`.
 
     `features` names a column of MLlib's vectors or of arrays, whose first entry is feature 1.
+    `loss_parameter` is Tweedie's power, Huber's delta or an insensitive loss's epsilon.
 
     >>> model = hpcopt.fit_dataframe(spark.read.format("libsvm").load("data.svm"), lambda_=1e-4)
     >>> model.save("model.h5")
@@ -61,12 +65,25 @@ def fit_dataframe(
     c_is_right = c is None or (0 < c < math.inf and lambda_ is None)
     if not (c_is_right and 0 <= (lambda_ or 0) < math.inf and 0 <= l1_ratio <= 1):
         raise InputError("give c above 0 or lambda_ from 0 up, and l1_ratio from 0 to 1.")
+    if exposure and LOSSES[loss].link != "log":
+        raise InputError(f"exposure needs a log link, which the {loss} loss lacks. Use offset.")
+    has_epsilon = hasattr(LOSSES[loss], "epsilon")
+    if loss_parameter is not None and not (has_epsilon or LOSSES[loss].parameter):
+        raise InputError(f"the {loss} loss has no parameter.")
     problem = LinearProblem(
-        loss, c or 1.0, lambda_, l1_ratio=l1_ratio, intercept=intercept, standardize=standardize
+        loss=loss,
+        c=c or 1.0,
+        lambda_=lambda_,
+        l1_ratio=l1_ratio,
+        intercept=intercept,
+        standardize=standardize,
+        epsilon=loss_parameter if has_epsilon else None,
+        loss_parameter=None if has_epsilon else loss_parameter,
+        offset=GIVEN if offset or exposure else None,
     )
     options, rules = SolverOptions(solver), StopRules(gap, max_iter=max_iter)
     check_compatibility(problem, options, is_resident=False)
-    names = RowColumns(features, label, weight)
+    names = RowColumns(features, label, weight, offset, exposure)
     with (
         start_workers(Communicator()) as workers,
         frame_dataset(frame, names, problem.label_rule, partitions, workers) as data,

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcopt.backends.interface import Dataset
-from hpcopt.io.labels import Label
 from hpcopt.io.rows import Rows
 from hpcopt.linear import auto
 from hpcopt.linear.features import FeatureMap
@@ -31,7 +30,7 @@ from hpcopt.optimize.stopping import DEFAULT_GAP, StopReason, StopRules
 from hpcopt.supervised.affine import AffineMap
 from hpcopt.supervised.folds import Folds
 from hpcopt.supervised.label_map import LabelMap
-from hpcopt.supervised.metrics import Metrics, evaluate, truth_of
+from hpcopt.supervised.metrics import Metrics, Scored, metrics_of, truth_of
 from hpcopt.supervised.scaling import Scaling
 
 Array = np.ndarray
@@ -91,17 +90,12 @@ def cross_validate(
     folds: Folds,
 ) -> Iterator[tuple[Stage, Metrics]]:
     """Score each row by the model that has not seen it, at each strength. The data is kept."""
-    truths = data.collect(partial(_truths, folds.classes))
     scaling = Scaling(data) if problem.standardize else None
     training = data.copy().changed(folds.with_training_weights)
     for stage in follow_path(training, problem, options, rules, strengths, scaling):
         all_folds, columns = _side_by_side(stage.models), stage.models[0].offset_columns
-        scores = data.collect(partial(_held_out_scores, all_folds, columns, folds))
-        yield stage, evaluate(stage.models[0], scores, truths, data.workers.comm)
-
-
-def _truths(classes: list[Label] | None, block: Rows, first_row: int) -> Array:
-    return truth_of(classes, block.labels)
+        scored = data.row_values(partial(_held_out_scores, all_folds, columns, folds))
+        yield stage, metrics_of(stage.models[0], scored)
 
 
 def _side_by_side(models: list[LinearModel]) -> AffineMap:
@@ -113,12 +107,12 @@ def _side_by_side(models: list[LinearModel]) -> AffineMap:
 
 def _held_out_scores(
     all_folds: AffineMap, columns: OffsetColumns, folds: Folds, block: Rows, first_row: int
-) -> Array:
+) -> Scored:
     scores = all_folds(block)
     by_fold = scores.reshape(len(block), folds.n_folds, scores.shape[1] // folds.n_folds)
     own = by_fold[np.arange(len(block)), folds.of_rows(block, first_row)]
     own += columns.of_rows(block)[:, None]
-    return own[:, 0] if own.shape[1] == 1 else own
+    return Scored(own[:, 0] if own.shape[1] == 1 else own, truth_of(folds.classes, block.labels))
 
 
 def doubling_path(data: Dataset, problem: LinearProblem, first: float | None) -> list[float]:

@@ -11,23 +11,23 @@ from hpcopt.backends.interface import Dataset
 from hpcopt.errors import InputError
 from hpcopt.io.labels import Label, listed, spell
 from hpcopt.io.rows import Rows
-from hpcopt.supervised.metrics import Metrics, evaluate, truth_of
+from hpcopt.supervised.metrics import Metrics, Scored, metrics_of, truth_of
 from hpcopt.supervised.predictor import Predictor
 
-Array = np.ndarray
 Scorer = Callable[[Predictor], Metrics]
 
 
 def scorer(test: Dataset, classes: list[Label] | None) -> Scorer:
     """Return a function that gives a model's metrics on `test`. An unknown label is refused now."""
-    comm = test.workers.comm
-    with comm.together():
-        truths = test.collect(partial(_known_truths, test.name, classes))
-    return lambda model: evaluate(model, test.collect(partial(_scores, model)), truths, comm)
+    with test.workers.comm.together():
+        test.collect(partial(_require_known_labels, test.name, classes))
+    return lambda model: metrics_of(model, test.row_values(partial(_scored, model, classes)))
 
 
-def _known_truths(source: str, classes: list[Label] | None, block: Rows, first_row: int) -> Array:
-    """Return a block's right answers, or refuse a label that the training data did not have."""
+def _require_known_labels(
+    source: str, classes: list[Label] | None, block: Rows, first_row: int
+) -> None:
+    """Refuse a label that the training data did not have."""
     truth = truth_of(classes, block.labels)
     if np.isnan(truth).any():
         row = int(np.isnan(truth).argmax())
@@ -35,8 +35,7 @@ def _known_truths(source: str, classes: list[Label] | None, block: Rows, first_r
             f"{source}, row {first_row + row + 1}: the label {spell(block.labels[row])} is "
             f"not one of the training labels ({listed(classes or [])})."
         )
-    return truth
 
 
-def _scores(model: Predictor, block: Rows, first_row: int) -> Array:
-    return model.scores(block)
+def _scored(model: Predictor, classes: list[Label] | None, block: Rows, first_row: int) -> Scored:
+    return Scored(model.scores(block), truth_of(classes, block.labels))

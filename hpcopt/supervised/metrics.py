@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcopt.backends.row_values import RowValues
 from hpcopt.errors import InputError
 from hpcopt.io.labels import Label, class_numbers
 from hpcopt.io.shape import Shape
@@ -17,6 +20,13 @@ Array = np.ndarray
 Metrics = dict[str, float | None]
 METRICS = ["accuracy", "log_loss", "auroc", "auprc", "rmse", "deviance"]
 log = logging.getLogger(__name__)
+
+
+class Scored(NamedTuple):
+    """These are a block's scores, and its right answers as `truth_of` gives them."""
+
+    scores: Array
+    truths: Array
 
 
 def truth_of(classes: list[Label] | None, labels: Array) -> Array:
@@ -41,23 +51,19 @@ def evaluate(
     model: Predictor, scores: Sequence[Array], truths: Sequence[Array], comm: Communicator
 ) -> Metrics:
     """Return the metrics over all ranks, given the scores and truths of this rank's blocks."""
-    score = np.concatenate([model.no_scores(), *scores])
-    truth = np.concatenate([np.empty(0), *truths])
+    return metrics_of(model, RowValues(list(map(Scored, scores, truths)), comm))
+
+
+def metrics_of(model: Predictor, scored: RowValues[Scored]) -> Metrics:
+    """Return the metrics of a model's scores, wherever the back end holds them."""
     if model.labels is None:
-        metrics = _regression_metrics(model.values(score), truth, comm)
-        return metrics | _deviance_metrics(model, score, truth, comm)
-    places = truth.astype(np.intp)
-    logs = model.log_probabilities(score)
-    rows, correct, log_loss = comm.total(
-        truth.size,
-        np.count_nonzero(model.choices(score) == places),
-        -logs[np.arange(truth.size), places].sum(),
-    )
-    metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
+        return _regression_metrics(model, scored)
+    rows, correct, log_loss, positives = scored.sum(partial(_class_sums, model)).tolist()
+    metrics: Metrics = {"rows": int(rows), "correct": int(correct), "accuracy": correct / rows}
     metrics["log_loss"] = log_loss / rows if model.has_probabilities else None
-    if score.ndim > 1:
+    if model.outputs > 1:
         return metrics | {"auroc": None, "auprc": None}
-    return metrics | ranking_areas(score, truth == 1, comm)
+    return metrics | ranking_areas(scored, positives, rows - positives)
 
 
 def error_of(metrics: Metrics, name: str, source: str) -> float:
@@ -68,63 +74,92 @@ def error_of(metrics: Metrics, name: str, source: str) -> float:
     return value if name in ("log_loss", "rmse", "deviance") else -value
 
 
-def _regression_metrics(score: Array, truth: Array, comm: Communicator) -> Metrics:
-    """Return the RMSE, R², and the squared correlation that LIBLINEAR reports."""
-    rows, squares, score_sum, truth_sum = comm.total(
-        truth.size, np.square(score - truth).sum(), score.sum(), truth.sum()
-    )
-    score = score - score_sum / rows
-    truth = truth - truth_sum / rows
-    joint, of_score, of_truth = comm.total(score @ truth, score @ score, truth @ truth)
-    correlation = joint * joint / (of_score * of_truth) if of_score * of_truth else None
-    return {
+def ranking_areas(scored: RowValues[Scored], positives: float, negatives: float) -> Metrics:
+    """Return the area under the ROC curve, and the average precision.
+
+    Equal scores share one threshold. The rows are sorted across the shares, best first, so that no
+    process needs all the scores.
+    """
+    if positives == 0 or negatives == 0:
+        return {"auroc": None, "auprc": None}
+    roc, precision = scored.sum_in_order(_best_first, _area_sums).tolist()
+    return {"auroc": roc / (positives * negatives), "auprc": precision / positives}
+
+
+def _regression_metrics(model: Predictor, scored: RowValues[Scored]) -> Metrics:
+    """Return the RMSE, R², and the squared correlation that LIBLINEAR reports.
+
+    A model with a deviance also gets its mean, and D²: the share of the mean target's deviance
+    that is saved.
+    """
+    rows, *totals = scored.sum(partial(_totals, model)).tolist()
+    means = [total / rows for total in totals]
+    sums = scored.sum(partial(_centred_sums, model, *means)).tolist()
+    squares, joint, of_value, of_truth = sums[:4]
+    correlation = joint * joint / (of_value * of_truth) if of_value * of_truth else None
+    metrics: Metrics = {
         "rows": int(rows),
         "rmse": (squares / rows) ** 0.5,
         "squared_correlation": correlation,
         "r2": 1 - squares / of_truth if of_truth else None,
     }
+    if sums[4:]:
+        deviance, null = sums[4:]
+        metrics["deviance"] = deviance / rows if np.isfinite(deviance) else None
+        metrics["d2"] = 1 - deviance / null if np.isfinite(deviance) and null > 0 else None
+    return metrics
 
 
-def _deviance_metrics(model: Predictor, score: Array, truth: Array, comm: Communicator) -> Metrics:
-    """Return the mean deviance, and D²: the share of the mean target's deviance that is saved."""
-    deviance = model.deviances(score, truth)
-    if deviance is None:
-        return {}
-    rows, total = comm.total(truth.size, truth.sum())
-    constant = np.full(truth.size, np.log(total / rows) if total > 0 else -np.inf)
-    deviance, null = comm.total(deviance, model.deviances(constant, truth) or 0.0)
-    return {
-        "deviance": deviance / rows if np.isfinite(deviance) else None,
-        "d2": 1 - deviance / null if np.isfinite(deviance) and null > 0 else None,
-    }
-
-
-def ranking_areas(scores: Array, positive: Array, comm: Communicator) -> Metrics:
-    """Return the area under the ROC curve, and the average precision.
-
-    Equal scores share one threshold. The rows are sorted across the ranks, best first, so that no
-    rank needs all the scores.
-    """
-    order = np.argsort(-scores)
-    keys = -scores[order]
-    cuts = comm.cut_by_range(keys)
-    keys = np.concatenate(comm.deal(np.split(keys, cuts)))
-    positive = np.concatenate(comm.deal(np.split(positive[order], cuts)))
-    _, threshold = np.unique(keys, return_inverse=True)
-    positives = np.bincount(threshold, positive)
-    negatives = np.bincount(threshold, ~positive)
-
-    counts = np.array(comm.gather((positives.sum(), negatives.sum())))
-    all_positives, all_negatives = counts.sum(axis=0)
-    if all_positives == 0 or all_negatives == 0:
-        return {"auroc": None, "auprc": None}
-    true_positives = counts[: comm.rank, 0].sum() + np.cumsum(positives)
-    false_positives = counts[: comm.rank, 1].sum() + np.cumsum(negatives)
-    roc, precision = comm.total(
-        negatives @ (true_positives - positives / 2),
-        positives @ (true_positives / (true_positives + false_positives)),
+def _joined(blocks: list[Scored], no_scores: Array) -> Scored:
+    return Scored(
+        np.concatenate([no_scores, *(block.scores for block in blocks)]),
+        np.concatenate([np.empty(0), *(block.truths for block in blocks)]),
     )
-    return {
-        "auroc": float(roc / (all_positives * all_negatives)),
-        "auprc": float(precision / all_positives),
-    }
+
+
+def _class_sums(model: Predictor, blocks: list[Scored]) -> Array:
+    """Return a share's rows, right choices, log loss and rows of the second class."""
+    scores, truths = _joined(blocks, model.no_scores())
+    places = truths.astype(np.intp)
+    correct = np.count_nonzero(model.choices(scores) == places)
+    log_loss = -model.log_probabilities(scores)[np.arange(places.size), places].sum()
+    return np.array([places.size, correct, log_loss, np.count_nonzero(places == 1)])
+
+
+def _totals(model: Predictor, blocks: list[Scored]) -> Array:
+    """Return a share's rows, and the sums of its predictions and of its truths."""
+    scores, truths = _joined(blocks, model.no_scores())
+    return np.array([truths.size, model.values(scores).sum(), truths.sum()])
+
+
+def _centred_sums(
+    model: Predictor, mean_value: float, mean_truth: float, blocks: list[Scored]
+) -> Array:
+    """Return a share's squared error, its three products about the means, and any deviances."""
+    scores, truths = _joined(blocks, model.no_scores())
+    values = model.values(scores)
+    a, b = values - mean_value, truths - mean_truth
+    sums = [np.square(values - truths).sum(), a @ b, a @ a, b @ b]
+    deviance = model.deviances(scores, truths)
+    if deviance is not None:
+        constant = np.full(truths.size, np.log(mean_truth) if mean_truth > 0 else -np.inf)
+        sums += [deviance, model.deviances(constant, truths) or 0.0]
+    return np.array(sums)
+
+
+def _best_first(blocks: list[Scored]) -> tuple[Array, Array]:
+    scores, truths = _joined(blocks, np.empty(0))
+    return -scores, truths == 1
+
+
+def _area_sums(keys: Array, is_positive: Array, before: Array) -> Array:
+    """Return one range's parts of both areas, before they are divided by the classes' sizes."""
+    _, threshold = np.unique(keys, return_inverse=True)
+    positives = np.bincount(threshold, is_positive)
+    negatives = np.bincount(threshold, ~is_positive)
+    true_positives = before[1] + np.cumsum(positives)
+    predicted = before[0] + np.cumsum(positives + negatives)
+    return np.array(
+        [negatives @ (true_positives - positives / 2), positives @ (true_positives / predicted)],
+        np.float64,
+    )

@@ -12,6 +12,7 @@ from hpcopt.backends.columns import ids_in_use
 from hpcopt.backends.interface import Packing
 from hpcopt.backends.mpi.columns import plan_columns
 from hpcopt.backends.mpi.packing import MpiPacked, pack
+from hpcopt.backends.row_values import RowValues
 from hpcopt.io.rows import Rows
 from hpcopt.io.sampling import split_at_random
 from hpcopt.io.shape import Shape
@@ -62,6 +63,9 @@ class MpiDataset:
     def collect(self, function: Callable[[Rows, int], T]) -> list[T]:
         numbered = list(zip(self.blocks, self.starts, strict=True))
         return self.workers.threads.map(lambda pair: function(*pair), numbered)
+
+    def row_values(self, function: Callable[[Rows, int], T]) -> RowValues[T]:
+        return RowValues(self.collect(function), self.workers.comm)
 
     def ids_in_use(self) -> Array:
         return plan_columns(ids_in_use(self.blocks, Threads()), self.workers.comm, shard=False).ids

@@ -14,6 +14,7 @@ from hpcopt.backends.columns import Columns, ids_in_use
 from hpcopt.backends.interface import Packing
 from hpcopt.backends.spark.execution.shards import Shards
 from hpcopt.backends.spark.partitions import SparkPartitions
+from hpcopt.backends.spark.row_values import SparkRowValues
 from hpcopt.io.rows import Rows
 from hpcopt.io.sampling import split_at_random
 from hpcopt.io.shape import Shape
@@ -59,6 +60,9 @@ class SparkDataset:
     def collect(self, function: Callable[[Rows, int], T]) -> list[T]:
         by_share = self.shards.view(partial(_on_each_block, function, self._starts)).gather(list)
         return [result for results in by_share for result in results]
+
+    def row_values(self, function: Callable[[Rows, int], T]) -> SparkRowValues[T]:
+        return SparkRowValues(self._by_block(function), self.shape.rows)
 
     def ids_in_use(self) -> Array:
         return self.shards.sum(_ids, add=_union)

@@ -13,6 +13,7 @@ import hpcopt
 from hpcopt.backends.mpi import columns
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.mpi.spaces import ShardedSpace
+from hpcopt.backends.row_values import RowValues
 from hpcopt.errors import InputError
 from hpcopt.io.text import chunks
 from hpcopt.linear.problem import LinearProblem
@@ -20,7 +21,7 @@ from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.stopping import StopRules
 from hpcopt.parallel import communicator
 from hpcopt.parallel.server import run_stale_synchronous
-from hpcopt.supervised.metrics import ranking_areas
+from hpcopt.supervised.metrics import Scored, ranking_areas
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -77,7 +78,8 @@ def test_ranking_areas_are_exact_with_ties_across_ranks(workers):
     scores = rng.integers(-9, 9, 500).astype(float)
     positive = rng.random(500) < 1 / (1 + np.exp(-scores / 4))
     mine = slice(workers.comm.rank, None, workers.comm.size)
-    assert ranking_areas(scores[mine], positive[mine], workers.comm) == pytest.approx(
+    scored = RowValues([Scored(scores[mine], positive[mine])], workers.comm)
+    assert ranking_areas(scored, positive.sum(), (~positive).sum()) == pytest.approx(
         {
             "auroc": metrics.roc_auc_score(positive, scores),
             "auprc": metrics.average_precision_score(positive, scores),

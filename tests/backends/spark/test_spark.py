@@ -11,6 +11,7 @@ import pytest
 from building import fit_arrays, fit_data, workers_of
 from factoring import PROBLEMS, sample_ratings
 from problems import CASES, objective, sample
+from sparking import backend_of, load
 from support import (
     INPUTS,
     REFERENCE,
@@ -36,7 +37,6 @@ from support import (
 import hpcopt
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.spark import mllib
-from hpcopt.backends.spark.backend import SparkBackend
 from hpcopt.backends.spark.execution import rounds
 from hpcopt.errors import InputError
 from hpcopt.factors.fit import fit_factors
@@ -47,23 +47,6 @@ from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.stopping import StopRules
 
 CLEAN = INPUTS / "clean.svm"
-
-
-@pytest.fixture(scope="module")
-def spark():
-    environment = os.environ.copy()
-    with mllib.mllib_session(2) as session:
-        yield session
-    os.environ.clear()
-    os.environ.update(environment)
-
-
-def backend_of(spark, partitions=2):
-    return SparkBackend(spark.sparkContext, workers_of(), partitions)
-
-
-def load(spark, path, partitions=2, **options):
-    return backend_of(spark, partitions).load(str(path), ReadOptions(**options))
 
 
 def test_the_same_solvers_reach_the_optimum(spark):

@@ -21,6 +21,8 @@ def with_checksums(blocks: Iterable[Rows], in_order: bool) -> Iterator[tuple[Row
     start = 0
     for block in blocks:
         columns = [_feature_hashes(block), _bits(block.labels), _bits(block.all_weights())]
+        if block.offsets is not None:
+            columns.append(_bits(block.offsets))
         if in_order:
             columns.append(np.arange(start, start + len(block)))
         start += len(block)

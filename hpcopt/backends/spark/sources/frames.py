@@ -41,6 +41,7 @@ class RowColumns(NamedTuple):
     label: str
     weight: str | None = None
     offset: str | None = None
+    exposure: str | None = None
 
 
 class RatingColumns(NamedTuple):
@@ -75,8 +76,8 @@ def frame_dataset(
         "features": features,
         "label": _column(frame, names.label) if has_words else _numbers(frame, names.label),
     }
-    for role, name in ("weight", names.weight), ("offset", names.offset):
-        if name:
+    for role in "weight", "offset", "exposure":
+        if name := getattr(names, role):
             columns[role] = _numbers(frame, name)
     chosen = frame.select([column.alias(role) for role, column in columns.items()])
 
@@ -195,6 +196,10 @@ def _batch_blocks(names: RowColumns, rule: LabelRule, batch: Any) -> list[Rows]:
         _refuse_first(weights < 0, f"the column {names.weight!r} has a negative weight.")
     if names.offset:
         offsets = _values(names.offset, batch["offset"])
+    if names.exposure:
+        exposures = _values(names.exposure, batch["exposure"])
+        _refuse_first(exposures <= 0, f"the exposure in {names.exposure!r} must be above 0.")
+        offsets = np.log(exposures) + (0 if offsets is None else offsets)
     blocks = []
     for rows, features, size in matrix_of(names.features, batch["features"]):
         chosen = None if weights is None else weights[rows]
