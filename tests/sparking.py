@@ -1,5 +1,7 @@
 """Loading data into a running Spark, and seeing what its executors hold."""
 
+import os
+from functools import cache
 from pathlib import Path
 
 from building import workers_of
@@ -16,8 +18,14 @@ def load(spark, path, partitions=2, **options):
     return backend_of(spark, partitions).load(str(path), ReadOptions(**options))
 
 
+@cache
+def executor_folder(spark):
+    """Where a local session's executor keeps its files."""
+    folders = spark.sparkContext.parallelize([0], 1).map(lambda _: os.environ["SPARK_LOCAL_DIRS"])
+    return Path(folders.first().split(",")[0])
+
+
 def left_behind(spark):
-    """The folders of hpcopt's in a local session's executor, and the RDDs that are cached."""
-    context = spark.sparkContext
-    folder = context._jsc.sc().env().blockManager().diskBlockManager().localDirs()[0].getPath()
-    return {*Path(folder).glob("hpcopt-*"), *context._jsc.getPersistentRDDs().keys()}
+    """The folders of hpcopt's on the executor, and the RDDs that are cached."""
+    cached = spark.sparkContext._jsc.getPersistentRDDs().keys()
+    return {*executor_folder(spark).glob("hpcopt-*"), *cached}

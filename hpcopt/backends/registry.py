@@ -7,3 +7,4 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.spark.backend import SparkBackend
 
 BACKENDS: dict[str, type[Backend]] = {"mpi": MpiBackend, "spark": SparkBackend}
+DEFAULT_BACKEND = MpiBackend.name

@@ -15,12 +15,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from hpcopt.backends.registry import BACKENDS
+from hpcopt.backends.registry import BACKENDS, DEFAULT_BACKEND
 from hpcopt.cli.options.parser import Parser, at_least_one, fraction, not_negative, positive, share
-from hpcopt.cli.options.problem import layer_sizes
+from hpcopt.cli.options.problem import add_loss_parameters, layer_sizes, loss_parameters
 from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
-from hpcopt.comparison.peers import PEERS
+from hpcopt.comparison.peers.registry import PEERS
 from hpcopt.comparison.runs import Run, read_trace, run_hpcopt, run_peer
+from hpcopt.comparison.subjects import FORMULAS, Task
 from hpcopt.comparison.tables import Comparison, as_csv, as_text
 from hpcopt.errors import Failure, InputError
 from hpcopt.factors.registry import FACTOR_SOLVERS
@@ -33,17 +34,8 @@ from hpcopt.parallel.threads import Workers
 
 log = logging.getLogger(__name__)
 _FILES = "results.csv", "traces.csv", "report.html"
-_PROBLEM = (
-    "loss",
-    "c",
-    "lambda_",
-    "l1_ratio",
-    "intercept",
-    "multiclass",
-    "hidden",
-    "factors",
-    "implicit",
-)
+_PROBLEM = "c", "lambda_", "l1_ratio", "intercept", "multiclass", "epsilon", "offset", "exposure"
+_MODELS = "hidden", "factors", "implicit"
 
 
 def add_options(parser: Parser) -> None:
@@ -60,7 +52,7 @@ def add_options(parser: Parser) -> None:
     )
     add("--line-searches", type=_list(["auto", "pels", "wolfe"]), default=["auto"])
     add("--ranks", type=_list(at_least_one), help="of one thread each (default: 1, and all cores)")
-    add("--backends", type=_list(BACKENDS), default=["mpi"])
+    add("--backends", type=_list(BACKENDS), default=[DEFAULT_BACKEND])
     add("--master", metavar="URL", help="Spark's (default: local, with a core for each rank)")
     add("--peers", type=_list([*PEERS, "none"]), help=f"of {', '.join(PEERS)} (default: installed)")
     add("--trace", action="append", default=[], metavar="FILE", help="add an existing trace")
@@ -68,12 +60,13 @@ def add_options(parser: Parser) -> None:
 
     group = parser.add_argument_group("the problem, as for train")
     add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--loss", choices=LOSSES, metavar="NAME")
+    add("--loss", metavar="NAME", help=f"{', '.join(LOSSES)}, or MODULE:NAME")
     strength("-c", type=positive)
     strength("--lambda", dest="lambda_", type=not_negative, metavar="L")
     add("--l1-ratio", type=share, metavar="R")
     add("--intercept", action="store_true")
     add("--multiclass", choices=["softmax", "ovr"])
+    add_loss_parameters(add)
     add("--hidden", type=layer_sizes, metavar="N,...", help="a network of tanh layers")
     add("--factors", type=at_least_one, metavar="K", help="DATA is ratings, as for factorize")
     add("--implicit", action="store_const", const=True)
@@ -99,6 +92,7 @@ def add_options(parser: Parser) -> None:
 
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
+    """Check the options, run the contenders one after another, and write the report."""
     if workers.comm.size > 1:
         raise InputError("compare starts its own ranks. Run it as one process, with --ranks.")
     if not (options.data or options.trace) or options.data == "-":
@@ -135,79 +129,85 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
 
 
 def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
+    """Return the runs of hpcopt and of the peers, and the least objective that hpcopt has found."""
     ranks = sorted(set(options.ranks or [1, cores]))
     reading = asdict(read_options(options, LabelRule.REQUIRED))
     reading = {k: v for k, v in reading.items() if k != "rule" and v not in ("auto", [])}
-    problem = {
-        name: getattr(options, name) for name in _PROBLEM if getattr(options, name) is not None
-    }
+    given = {name: getattr(options, name) for name in ("loss", *_PROBLEM, *_MODELS)}
+    problem = {name: value for name, value in given.items() if value is not None}
+    parameters = loss_parameters(options)
     held_out = {"test": options.test, "holdout": options.holdout}
-    common = [*_flags(problem | reading | held_out), f"--max-time={options.max_time}"]
-    common += ["--trace-test"] * any(held_out.values())
+    common = [*_flags(problem | parameters | reading | held_out), f"--max-time={options.max_time}"]
+    if options.test or options.holdout:
+        common.append("--trace-test")
 
-    def ours(run: Run, gap: float, *flags: str) -> Run:
+    def ours(run: Run, gap: float, flags: list[str]) -> Run:
         log.info("running %s", run.name)
-        stop = [f"--gap={gap}"] * (options.is_convex and options.lambda_ != 0)
-        return run_hpcopt(
-            run,
-            "factorize" if options.factors else "train",
-            [*common, *stop, *flags, "--", options.data],
-            options.timeout,
-        )
+        stop = [f"--gap={gap}"] if options.is_convex and options.lambda_ != 0 else []
+        command = "factorize" if options.factors else "train"
+        arguments = [*common, *stop, *flags, "--", options.data]
+        return run_hpcopt(run, command, arguments, options.master, options.timeout)
 
     # This also finds bad input once, where each contender would find it again.
-    reference = ours(Run("a tight reference", "mpi", 1), options.gap / 1e4, f"--threads={cores}")
-    if reference.failed:
+    reference = Run("a tight reference", BACKENDS[DEFAULT_BACKEND])
+    if ours(reference, options.gap / 1e4, [f"--threads={cores}"]).failed:
         raise InputError(reference.status)
-    runs = [ours(run, options.gap / 10, *flags) for run, flags in _contenders(options, ranks)]
+    runs = [ours(run, options.gap / 10, flags) for run, flags in _contenders(options, ranks)]
     optimum = _least([reference, *runs])
-    if problem.get("loss") == "squared-epsilon-insensitive":
-        problem["epsilon"] = 0.1
-    task = {"data": options.data, "problem": problem, "reading": reading, **held_out}
-    task |= {
-        "cores": ranks[-1],
-        "max_time": options.max_time,
-        "target": optimum * (1 + options.gap),
-    }
-    task["most_effort"] = 14 if options.is_convex else 8
-    usual = ["mllib"] if options.factors else ["scikit-learn"] if options.hidden else PEERS
-    for name in options.peers or [name for name in usual if PEERS[name].is_installed()]:
-        if name != "none":
-            log.info("running %s", name)
-            absent = Run(name, status="it is not installed", failed=True)
-            runs.append(
-                run_peer(name, task, options.timeout) if PEERS[name].is_installed() else absent
-            )
-    return runs, optimum
+    if parameters:  # The reference has refused any but the chosen loss's own.
+        (problem["loss_parameter"],) = parameters.values()
+    task = Task(
+        data=options.data,
+        problem=problem,
+        reading=reading,
+        cores=ranks[-1],
+        test=options.test,
+        holdout=options.holdout,
+        master=options.master,
+        gap=options.gap,
+        target=optimum * (1 + options.gap),
+        max_time=options.max_time,
+        most_effort=14 if options.is_convex else 8,
+    )
+    return [*runs, *_peer_runs(options, task)], optimum
 
 
 def _contenders(options: argparse.Namespace, ranks: list[int]) -> Iterator[tuple[Run, list[str]]]:
-    usual = (
-        ["auto"]
-        if options.loss == "hinge"
-        else ["auto", *["tron"] * (not options.l1_ratio), "lbfgs"]
-    )
-    for solver in options.solvers or (["auto", "als", "als-ncg"] if options.factors else usual):
-        has_search = (
-            solver == "auto" or "line_search" in (SOLVERS | FACTOR_SOLVERS)[solver].option_names
-        )
+    """Yield an empty run and its flags for each solver, line search, back end and rank count."""
+    solvers = SOLVERS | FACTOR_SOLVERS
+    for solver in options.solvers or _usual_solvers(options):
+        has_search = solver == "auto" or "line_search" in solvers[solver].option_names
         searches = options.line_searches if has_search else ["auto"]
         for search, backend, count in itertools.product(searches, options.backends, ranks):
-            flags = {
-                "solver": solver,
-                "line_search": None if search == "auto" else search,
-                "preconditioner": options.preconditioner,
-            }
-            if not BACKENDS[backend].is_resident:
-                flags |= {
-                    "backend": backend,
-                    "master": options.master or f"local[{count}]",
-                    "partitions": count,
-                }
-            yield (
-                Run(solver + f" with {search}" * (search != "auto"), backend, count),
-                [*_flags(flags)],
-            )
+            method = solver
+            flags = {"solver": solver, "preconditioner": options.preconditioner}
+            if search != "auto":
+                method, flags["line_search"] = f"{solver} with {search}", search
+            yield Run(method, BACKENDS[backend], count), list(_flags(flags))
+
+
+def _usual_solvers(options: argparse.Namespace) -> list[str]:
+    if options.factors:
+        return ["auto", "als", "als-ncg"]
+    if options.loss in LOSSES and LOSSES[options.loss].is_piecewise_linear:
+        return ["auto"]
+    return ["auto", "lbfgs"] if options.l1_ratio else ["auto", "tron", "lbfgs"]
+
+
+def _peer_runs(options: argparse.Namespace, task: Task) -> Iterator[Run]:
+    """Run the named peers, or else the installed ones that have such models."""
+    usual = ["mllib"] if options.factors else ["scikit-learn"] if options.hidden else list(PEERS)
+    for name in options.peers or [name for name in usual if PEERS[name].is_installed()]:
+        if name == "none":
+            continue
+        if not PEERS[name].is_installed():
+            yield Run(name, status="it is not installed", failed=True)
+        elif options.loss not in (None, *FORMULAS):
+            cause = "cannot minimise this objective: it has no such loss"
+            yield Run(name, status=cause, failed=True)
+        else:
+            log.info("running %s", name)
+            yield from run_peer(name, task._asdict(), options.timeout)
 
 
 def _least(runs: list[Run]) -> float:
@@ -215,18 +215,25 @@ def _least(runs: list[Run]) -> float:
 
 
 def _flags(values: dict[str, Any]) -> Iterator[str]:
+    """Yield the command-line options that would be parsed into these values."""
     for name, value in values.items():
         flag = "-c" if name == "c" else f"--{name.strip('_').replace('_', '-')}"
-        value = ",".join(map(str, value)) if isinstance(value, tuple) else value
-        if isinstance(value, bool):
-            yield from [flag] if value else ["--no-header"] * (name == "header")
+        if value is True:
+            yield flag
+        elif value is False:
+            if name == "header":
+                yield "--no-header"
+        elif isinstance(value, tuple):
+            yield f"{flag}={','.join(map(str, value))}"
+        elif isinstance(value, list):
+            yield from (f"{flag}={item}" for item in value)
         elif value is not None:
-            yield from (
-                f"{flag}={item}" for item in (value if isinstance(value, list) else [value])
-            )
+            yield f"{flag}={value}"
 
 
 def _list(allowed: Iterable[str] | Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    """Return a parser of lists with commas, whose words are among `allowed` or parsed by it."""
+
     def parse(text: str) -> list[Any]:
         words = [*dict.fromkeys(word.strip() for word in text.split(","))]
         if callable(allowed):

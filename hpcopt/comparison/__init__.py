@@ -1,1 +1,1 @@
-"""These are the contenders of `hpcopt compare`, and its reports."""
+"""This package runs the contenders of `compare`, and writes its report."""

@@ -1,4 +1,4 @@
-"""A comparison as one HTML page that needs no other file."""
+"""This module writes a comparison as one HTML page that needs no other file."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ the counts are those at which a contender, with its data loaded, first came with
 
 
 def figures(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
-    """Those for which there is something to draw."""
+    """Yield the titles and figures for which there is something to draw."""
 
     def gap(line: Line) -> float:
         return max(comparison.gap_of(line), _LEAST_GAP)
@@ -77,6 +77,8 @@ def figures(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
 def _curves(
     comparison: Comparison, key: str, x_label: str, y_of: Callable[[Line], Any], y_label: str
 ) -> Callable[[Any], None]:
+    """Return a function that draws each run's `y_of` against its count `key`."""
+
     def draw(axes: Any) -> None:
         for place, run in enumerate(comparison.runs):
             points = [(line[key], y_of(line)) for line in run.lines if line.get(key)]
@@ -104,11 +106,11 @@ def _curves(
 
 
 def _speed_ups(axes: Any, comparison: Comparison) -> None:
-    """To the gap, over the same method on its fewest ranks."""
+    """Draw each method's speed to the gap, over its speed on its fewest ranks."""
     times: dict[str, dict[int, float]] = {}
     for run in comparison.runs:
-        if run.ranks and (there := run.first_within(comparison.optimum, comparison.gap)):
-            name = run.method + " on Spark" * (run.backend == "spark")
+        if run.backend and (there := run.first_within(comparison.optimum, comparison.gap)):
+            name = f"{run.method}, on {run.backend.worker}s"
             times.setdefault(name, {})[run.ranks] = there["seconds"]
     for name, by_ranks in times.items():
         if len(ranks := sorted(by_ranks)) > 1:
@@ -119,6 +121,7 @@ def _speed_ups(axes: Any, comparison: Comparison) -> None:
 
 
 def _phases(axes: Any, comparison: Comparison) -> None:
+    """Draw a bar for each run, split by where its time has gone."""
     runs = [run for run in comparison.runs if run.times]
     ends = [0.0] * len(runs)
     for shade, phase in enumerate(runs[0].times if runs else ()):
@@ -140,7 +143,7 @@ def _row(tag: str, cells: Any) -> str:
 
 
 def _image(title: str, figure: Figure) -> str:
-    """As an image, so that nothing in a drawing can act in the page."""
+    """Return a figure as an image, so that nothing in the drawing can act in the page."""
     figure.savefig(drawing := io.BytesIO(), format="svg", metadata={"Date": None})
     encoded = base64.b64encode(drawing.getvalue()).decode()
     return f'<img alt="{html.escape(title)}" src="data:image/svg+xml;base64,{encoded}">'

@@ -1,4 +1,4 @@
-"""One contender's result: from a process that we start, or from an existing trace."""
+"""A run is one contender's result, from a process that we start or from an existing trace."""
 
 from __future__ import annotations
 
@@ -16,9 +16,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hpcopt.backends.interface import Backend
 from hpcopt.errors import InputError
 from hpcopt.io.text.streams import TextStream
-from hpcopt.parallel.mpirun import launcher_line
+from hpcopt.parallel.mpirun import escaped
+from hpcopt.wording import counted
 
 Line = dict[str, Any]
 _SLOW_COMPILING = 2.0  # seconds; loading kernels from the cache takes less
@@ -27,9 +29,11 @@ _GRACE = 10.0  # seconds between asking a process to end and ending it
 
 @dataclass
 class Run:
+    """A run holds a contender's points, and how it has ended."""
+
     method: str
-    backend: str = ""
-    ranks: int | None = None
+    backend: type[Backend] | None = None  # None for a peer or a trace
+    ranks: int = 1
     lines: list[Line] = field(default_factory=list)  # as in a trace
     times: dict[str, float] = field(default_factory=dict)  # the whole run's seconds, by phase
     status: str = ""
@@ -37,24 +41,29 @@ class Run:
 
     @property
     def name(self) -> str:
-        unit = {"mpi": "rank", "spark": "Spark partition"}.get(self.backend)
-        return (
-            f"{self.method}, {self.ranks} {unit}{'s' * (self.ranks != 1)}" if unit else self.method
-        )
+        if self.backend is None:
+            return self.method
+        return f"{self.method}, {counted(self.ranks, self.backend.worker)}"
 
     def first_within(self, optimum: float, gap: float) -> Line | None:
         return next((line for line in self.lines if line["objective"] <= optimum * (1 + gap)), None)
 
 
-def run_hpcopt(run: Run, command: str, arguments: Sequence[str], timeout: float) -> Run:
-    """Fills in `run`. A first run that had to compile kernels is repeated."""
+def run_hpcopt(
+    run: Run, command: str, arguments: Sequence[str], master: str | None, timeout: float
+) -> Run:
+    """Run a command on the run's back end, and fill the run in.
+
+    A first run that had to compile kernels is repeated.
+    """
+    assert run.backend
     with tempfile.TemporaryDirectory(prefix=".compare-", dir=".") as folder:
         trace, summary, model = (os.path.join(folder, name) for name in ("t", "s", "m.h5"))
-        line = [sys.executable, "-m", f"hpcopt.{command}", "-q", "--threads", "1"]
-        line += ["--trace", trace, "--json", summary, *arguments, model]
         try:
-            if run.backend == "mpi" and run.ranks and run.ranks > 1:
-                line = [*launcher_line(run.ranks), *line]
+            launcher, options = run.backend.launch(run.ranks, master)
+            line = [*launcher, sys.executable, "-m", f"hpcopt.{command}", "-q", "--threads=1"]
+            words = [*options, "--trace", trace, "--json", summary, *arguments, model]
+            line += map(escaped, words)
             for _ in range(2):
                 _, seconds = execute(line, timeout)
                 report = json.loads(Path(summary).read_text())
@@ -69,40 +78,42 @@ def run_hpcopt(run: Run, command: str, arguments: Sequence[str], timeout: float)
     return run
 
 
-def run_peer(name: str, task: dict[str, Any], timeout: float) -> Run:
+def run_peer(name: str, task: dict[str, Any], timeout: float) -> list[Run]:
+    """Return the runs of a peer, and of any contender that is timed beside it."""
     line = [sys.executable, "-m", "hpcopt.comparison.ladder", name, json.dumps(task)]
     try:
-        found = json.loads(execute(line, timeout)[0].splitlines()[-1])
+        results = json.loads(execute(line, timeout)[0].splitlines()[-1])
     except ChildProcessError as error:
-        return Run(name, status=str(error), failed=True)
-    return Run(name, "peer", task["cores"], found["lines"], found["times"], found["status"])
+        return [Run(name, status=str(error), failed=True)]
+    return [Run(method, **fields) for method, fields in results.items()]
 
 
-def phases(*seconds: float) -> dict[str, float]:
-    names = "start-up", "loading", "computing", "communicating"
-    return {name: max(0.0, value) for name, value in zip(names, seconds, strict=True)}
+def phases(
+    start_up: float, loading: float, computing: float, communicating: float
+) -> dict[str, float]:
+    """Return a run's seconds by phase. One that is found as a difference may come out below 0."""
+    seconds = {"start-up": start_up, "loading": loading}
+    seconds |= {"computing": computing, "communicating": communicating}
+    return {name: max(0.0, value) for name, value in seconds.items()}
 
 
 def execute(line: Sequence[str], timeout: float) -> tuple[str, float]:
-    """Its output and its seconds. A failure is raised with the process's own last word."""
+    """Return a process's output and seconds. A failure is raised with its own last word."""
     start = time.perf_counter()
-    pipes: dict[str, Any] = {
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.PIPE,
-        "errors": "replace",
-    }
     with subprocess.Popen(
-        line, stdin=subprocess.DEVNULL, start_new_session=True, **pipes
+        line,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        errors="replace",
+        start_new_session=True,
     ) as process:
         try:
             output, errors = process.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
             raise ChildProcessError(f"no end after {timeout:g} s; raise --timeout") from None
         finally:
-            for ending in (signal.SIGTERM, signal.SIGKILL) if process.poll() is None else ():
-                with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                    os.killpg(process.pid, ending)
-                    process.wait(_GRACE)
+            _end(process)
     if process.returncode:
         ours = [
             text.partition(": error: ")[2] for text in errors.splitlines() if ": error: " in text
@@ -112,8 +123,17 @@ def execute(line: Sequence[str], timeout: float) -> tuple[str, float]:
     return output, time.perf_counter() - start
 
 
+def _end(process: subprocess.Popen[str]) -> None:
+    """End a process that is still running, with all that it has started."""
+    if process.poll() is None:
+        for ending in signal.SIGTERM, signal.SIGKILL:
+            with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(process.pid, ending)
+                process.wait(_GRACE)
+
+
 def read_trace(path: str) -> Run:
-    """A last line that a killed run left unfinished is dropped."""
+    """Read a trace, without a last line that a killed run has left unfinished."""
     texts, lines = b"".join(TextStream(path).chunks).split(b"\n"), []
     for number, text in enumerate(texts, 1):
         try:
@@ -127,10 +147,12 @@ def read_trace(path: str) -> Run:
                 ) from None
     if not lines:
         raise InputError(f"{path}: this trace has no lines.")
-    return Run(path, "trace", lines=lines, status="trace")
+    return Run(path, lines=lines, status="trace")
 
 
 def _checked(line: Any) -> Line:
+    """Return a line's finite numbers. One without seconds or an objective raises KeyError."""
+
     def numbers(items: Any) -> Line:
         return {
             k: v for k, v in dict(items).items() if isinstance(v, int | float) and math.isfinite(v)

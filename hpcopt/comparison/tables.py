@@ -1,4 +1,4 @@
-"""A comparison as tables: one row for each contender, and one for each point of its trace."""
+"""A comparison has two tables: one row for each contender, and one for each point of a trace."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hpcopt.comparison.runs import Line, Run
 
-_METRICS = ("log_loss", "accuracy", "rmse", "ndcg_at_10")
+_METRICS = ("log_loss", "accuracy", "deviance", "rmse", "ndcg_at_10")
 _COUNTS = {
     "iterations": "iteration",
     "passes": "data_passes",
@@ -17,6 +17,8 @@ _COUNTS = {
 
 
 class Comparison(NamedTuple):
+    """A comparison holds the runs on one objective, and the gap that they are timed to."""
+
     title: str
     runs: list[Run]
     optimum: float  # the least objective that any run has found
@@ -24,6 +26,7 @@ class Comparison(NamedTuple):
 
     @property
     def metric(self) -> str | None:
+        """Return the most telling held-out metric that any run has."""
         lines = [line for run in self.runs for line in run.lines]
         return next(
             (m for m in _METRICS for line in lines if line["test"].get(m) is not None), None
@@ -33,7 +36,7 @@ class Comparison(NamedTuple):
         return (line["objective"] - self.optimum) / (abs(self.optimum) or 1)
 
     def results(self) -> list[dict[str, Any]]:
-        """The seconds and the counts are those at which a run first came within the gap."""
+        """Return a row for each run, with the counts at which it first came within the gap."""
         rows, metric = [], self.metric
         for run in self.runs:
             there, last = run.first_within(self.optimum, self.gap) or {}, run.lines[-1:]

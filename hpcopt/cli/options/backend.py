@@ -6,14 +6,14 @@ import argparse
 from contextlib import AbstractContextManager
 
 from hpcopt.backends.interface import Backend
-from hpcopt.backends.registry import BACKENDS
+from hpcopt.backends.registry import BACKENDS, DEFAULT_BACKEND
 from hpcopt.cli.options.parser import Parser, at_least_one
 from hpcopt.parallel.threads import Workers
 
 
 def add_backend_options(parser: Parser) -> None:
     add = parser.add_argument_group("back end").add_argument
-    add("--backend", choices=BACKENDS, default="mpi", help="default: mpi")
+    add("--backend", choices=BACKENDS, default=DEFAULT_BACKEND, help="default: %(default)s")
     add("--master", metavar="URL", help="Spark's (default: local[*])")
     add(
         "--partitions", type=at_least_one, metavar="N", help="on Spark (default: one for each core)"

@@ -9,6 +9,7 @@ import os
 import runpy
 import sys
 from collections import ChainMap
+from collections.abc import Callable
 from contextlib import suppress
 
 from hpcopt.cli.options.parser import Parser, at_least_one, finite, not_negative, positive, share
@@ -70,6 +71,19 @@ def add_problem_options(parser: Parser) -> None:
         const=0.0,
         help="--lower-bound 0",
     )
+    add_loss_parameters(add)
+    add = parser.add_argument_group("neural network").add_argument
+    add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
+    add("--activation", choices=ACTIVATIONS, help="default: tanh")
+
+
+def layer_sizes(text: str) -> tuple[int, ...]:
+    """Parse the value of --hidden, such as 256,64."""
+    return tuple(map(at_least_one, text.split(",")))
+
+
+def add_loss_parameters(add: Callable[..., object]) -> None:
+    """Add the options that shape a loss or shift its margins."""
     add(
         "-p",
         "--epsilon",
@@ -93,14 +107,15 @@ def add_problem_options(parser: Parser) -> None:
         metavar="COLUMN",
         help="multiplies each row's predicted mean, as time at risk does",
     )
-    add = parser.add_argument_group("neural network").add_argument
-    add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
-    add("--activation", choices=ACTIVATIONS, help="default: tanh")
 
 
-def layer_sizes(text: str) -> tuple[int, ...]:
-    """Parse the value of --hidden, such as 256,64."""
-    return tuple(map(at_least_one, text.split(",")))
+def loss_parameters(options: argparse.Namespace) -> dict[str, float]:
+    """Return the losses' parameters that were given, by their options' names."""
+    return {
+        f"{name}-{loss.parameter.name}": value
+        for name, loss in LOSSES.items()
+        if loss.parameter and (value := getattr(options, f"parameter of {name}", None)) is not None
+    }
 
 
 def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:

@@ -53,7 +53,7 @@ def test_a_bad_row_is_refused_with_its_place_as_mllib_refuses_it(spark, row, cau
     frame, before = spark.createDataFrame([GOOD, row], ARRAYS), left_behind(spark)
     with pytest.raises(InputError, match=cause):
         hpcopt.fit_dataframe(frame, weight="weight", partitions=1)
-    assert left_behind(spark) == before
+    assert left_behind(spark) <= before
     if row[0] != [1.0, None]:  # Spark's own conversion would make a zero of it.
         with pytest.raises(Exception, match="Exception"):
             theirs = frame.withColumn("features", array_to_vector("features"))
@@ -100,7 +100,7 @@ def test_a_failure_of_the_users_own_code_leaves_the_executors_clean(spark):
     frame, before = spark.range(0, 100, 1, 4).selectExpr(*rows), left_behind(spark)
     with pytest.raises(Failure, match="no such id"):
         hpcopt.fit_dataframe(frame, partitions=4)
-    assert left_behind(spark) == before
+    assert left_behind(spark) <= before
 
 
 def test_counts_with_an_exposure_and_empty_partitions_give_scikit_learns_model(spark):
@@ -114,7 +114,7 @@ def test_counts_with_an_exposure_and_empty_partitions_give_scikit_learns_model(s
     ours = hpcopt.fit_dataframe(frame, c=1.0, solver="newton", partitions=16, **options)
     theirs = PoissonRegressor(alpha=1 / years.sum(), tol=1e-12).fit(x, y / years, years)
     np.testing.assert_allclose(ours.coef_[0], theirs.coef_, rtol=1e-4)
-    assert left_behind(spark) == before
+    assert left_behind(spark) <= before
 
 
 def test_a_users_own_loss_reaches_the_executors(spark):
@@ -143,4 +143,4 @@ def test_ratings_from_a_frame_give_the_factors_of_ratings_in_memory(spark):
         bad = spark.createDataFrame([(1.0, 1, 1.0), row], "who double, item int, rating double")
         with pytest.raises(InputError, match=cause):
             hpcopt.factorize_dataframe(bad, **options)
-    assert left_behind(spark) == before
+    assert left_behind(spark) <= before

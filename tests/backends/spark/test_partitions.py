@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from building import fit_data, workers_of
 from sklearn.metrics import average_precision_score, roc_auc_score
-from sparking import backend_of, load
+from sparking import backend_of, executor_folder, load
 from support import random_problem, save_libsvm
 
 from hpcopt.backends.mpi.backend import MpiBackend
@@ -94,8 +94,7 @@ def test_a_partition_is_read_again_if_it_is_gone_and_must_have_the_same_rows(spa
     rows, rounds = numbered_rows(data), data.shards.rounds
 
     def lose_the_files():
-        folder = spark._jsc.sc().env().blockManager().diskBlockManager().localDirs()[0].getPath()
-        (source,) = Path(folder).glob(f"hpcopt-{rounds.owner}/1-*/source")
+        (source,) = executor_folder(spark).glob(f"hpcopt-{rounds.owner}/1-*/source")
         source.unlink()
 
     lose_the_files()
