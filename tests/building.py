@@ -21,7 +21,9 @@ from hpcopt.supervised.folds import Folds
 from hpcopt.supervised.label_map import LabelMap
 
 # The plain hinge's own solver is tested with that loss, in test_problems.py.
-SMOOTH_SOLVERS = [name for name, solver in SOLVERS.items() if not solver.takes_only_hinge]
+SMOOTH_SOLVERS = [
+    name for name, solver in SOLVERS.items() if not (solver.only_losses or solver.only_nonsmooth)
+]
 
 
 def workers_of(comm=None, threads=1):

@@ -101,6 +101,7 @@ class Dataset(Protocol):
     """A data set is blocks of rows, which the back end holds in shares."""
 
     name: str
+    is_resident: ClassVar[bool]  # as its back end is
     shape: Shape  # of the whole
     encoding: Encoding | None
     workers: Workers

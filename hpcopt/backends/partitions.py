@@ -26,6 +26,7 @@ class Partitions:
     def __init__(self, own: Sequence[Partition], count: int, space: Space) -> None:
         self.own, self.space = own, space
         self.count = count  # on all ranks
+        self._derived: dict[Callable[[Partitions], Any], Any] = {}
 
     @property
     def numbers(self) -> list[int]:
@@ -36,6 +37,12 @@ class Partitions:
     def holders(self) -> Array | int:
         """Return, for each column, how many partitions have it."""
         return self.space.ranks_holding * len(self.own)
+
+    def derived(self, build: Callable[[Partitions], T]) -> T:
+        """Return `build(self)`, which is called only once, however many solves ask for it."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return self._derived[build]
 
     def look_alike(self) -> bool:
         """Return whether each partition's mean label is one that a random sample might have."""

@@ -108,16 +108,12 @@ class LogisticRegressionCV(Logistic):
         """Return the models by fold, L1 ratio and C, and set the attributes of that shape."""
         shape = len(splits), self.l1_ratios_.size, self.Cs_.size
         trained = training_weights(splits, len(y), weights)
-        held = [
-            (X[some], y[some], None if weights is None else weights[some]) for _, some in splits
-        ]
         scaling = (
             Scaling(MpiBackend(workers).load_arrays(X, places, weights))
             if self.standardize
             else None
         )
         models = np.empty(shape, object)
-        scores = np.zeros(shape)
         self.n_iter_ = np.zeros(shape, int)
         order = np.argsort(self.Cs_)
         for r, ratio in enumerate(self.l1_ratios_.tolist()):
@@ -132,8 +128,12 @@ class LogisticRegressionCV(Logistic):
             for c, stage in zip(order, path, strict=True):
                 warn_if_short(stage.reason)
                 models[:, r, c], self.n_iter_[:, r, c] = stage.models, stage.iterations
-                scores[:, r, c] = [*map(self._summed_score, stage.models, held)]
-        sizes = workers.comm.sum(np.array([len(labels) for _, labels, _ in held], np.float64))
+        scores = np.zeros(shape)
+        for fold, (_, some) in enumerate(splits):  # Only one fold's rows are copied at a time.
+            held = X[some], y[some], None if weights is None else weights[some]
+            for place, model in np.ndenumerate(models[fold]):
+                scores[fold][place] = self._summed_score(model, held)
+        sizes = workers.comm.sum(np.array([len(y[some]) for _, some in splits], np.float64))
         self.scores_: Any = workers.comm.sum(scores) / sizes[:, None, None]
         paths = [
             np.column_stack([model.coef_, model.intercepts]) if self.fit_intercept else model.coef_

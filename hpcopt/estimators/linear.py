@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import assert_all_finite, check_is_fitted
 
 from hpcopt.backends.interface import Dataset
 from hpcopt.backends.mpi.backend import MpiBackend
@@ -52,6 +52,20 @@ class LinearEstimator(Estimator):
     def _scores(self, X: Any) -> Array:
         scores = self._rows(X) @ np.transpose(self.coef_) + self.intercept_
         return scores.ravel() if scores.ndim == 2 and scores.shape[1] == 1 else scores
+
+    def _loaded(
+        self, workers: Workers, X: Any, y: Any, sample_weight: Any, **rules: Any
+    ) -> tuple[Dataset, Array]:
+        """Return the validated rows as a data set, and y. See `_checked` for the `rules`."""
+        # Loading checks the values on all threads, so scikit-learn need only word the error.
+        rules["ensure_all_finite"] = workers.comm.size > 1
+        X, y, weights = self._checked(workers, X, y, sample_weight, **rules)
+        labels = np.asarray(y, np.float64) if rules.get("y_numeric") else self._encoded(workers, y)
+        try:
+            return MpiBackend(workers).load_arrays(X, labels, weights), y
+        except InputError:
+            assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            raise
 
     def _problem(self, loss: str, **terms: Any) -> LinearProblem:
         """Return the problem with these terms and the estimator's bounds, intercept and scaling."""
@@ -193,8 +207,7 @@ class LogisticRegression(CoefficientTableMixin, Logistic):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """With `comm`, each rank passes its own rows, and all get the same model."""
         with self._workers() as workers:
-            X, y, weights = self._checked(workers, X, y, sample_weight)
-            data = MpiBackend(workers).load_arrays(X, self._encoded(workers, y), weights)
+            data, _ = self._loaded(workers, X, y, sample_weight)
             self._solve(workers, data, self._logistic(self.C, self.l1_ratio))
         return self
 
@@ -244,8 +257,7 @@ class LinearSVC(LinearClassifier):
                     f"{name} must be {' or '.join(allowed)}, not {getattr(self, name)!r}."
                 )
         with self._workers() as workers:
-            X, y, weights = self._checked(workers, X, y, sample_weight)
-            data = MpiBackend(workers).load_arrays(X, self._encoded(workers, y), weights)
+            data, _ = self._loaded(workers, X, y, sample_weight)
             problem = self._problem(
                 self.loss.replace("_", "-"),
                 c=require_number("C", self.C, above_zero=True),
@@ -289,10 +301,7 @@ class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstim
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
         """With `comm`, each rank passes its own rows, and all get the same model."""
         with self._workers() as workers:
-            X, y, weights = self._checked(
-                workers, X, y, sample_weight, y_numeric=True, multi_output=True
-            )
-            data = MpiBackend(workers).load_arrays(X, y.astype(np.float64), weights)
+            data, y = self._loaded(workers, X, y, sample_weight, y_numeric=True, multi_output=True)
             alphas = np.array([require_number("alpha", a) for a in np.ravel(self.alpha).tolist()])
             problem = self._problem("squared", lambda_=None if alphas.any() else 0.0)
             if self.positive:

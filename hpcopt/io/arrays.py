@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.io.rows import MAX_FEATURE_ID, Rows, check_dense, row_blocks
+from hpcopt.io.rows import BLOCK_ENTRIES, MAX_FEATURE_ID, ROW_COST, Rows, check_dense, row_blocks
+from hpcopt.matrices.packing_kernels import count_special
 from hpcopt.matrices.sparse import BadRow, Sparse
 from hpcopt.parallel.threads import Threads
 
@@ -34,17 +35,29 @@ def matrix_blocks(
         try:
             if is_sparse:
                 features = _sparse_rows(matrix, start, stop, first_id)
+                nonzeros = features.indices.size
             else:
-                features = check_dense(matrix[start:stop], first_id)
+                features, nonzeros = _dense_rows(matrix[start:stop], first_id)
         except BadRow as bad:
             raise InputError(f"X[{start + bad.row}]: {bad}") from None
         own_weights = None if weights is None else weights[start:stop]
-        return Rows.of(features, ids, all_labels[start:stop], own_weights)
+        return Rows(features, ids, nonzeros, all_labels[start:stop], own_weights)
 
-    offsets = matrix.indptr if is_sparse else np.arange(count + 1) * width
-    if is_sparse and (np.diff(offsets, prepend=0, append=matrix.indices.size) < 0).any():
+    if not is_sparse:
+        height = max(1, BLOCK_ENTRIES // (width + ROW_COST))
+        spans = [(start, min(start + height, count)) for start in range(0, count, height)]
+    elif (np.diff(matrix.indptr, prepend=0, append=matrix.indices.size) < 0).any():
         raise InputError("X is not a valid sparse matrix: its indptr is out of order.")
-    return (threads or Threads()).map(block, list(row_blocks(offsets)))
+    else:
+        spans = list(row_blocks(matrix.indptr))
+    return (threads or Threads()).map(block, spans)
+
+
+def _dense_rows(array: np.ndarray, first_id: int) -> tuple[np.ndarray, int]:
+    """Return the rows as doubles, and their count of non-zeros, in one reading."""
+    array = np.ascontiguousarray(array, np.float64)
+    zeros, _, not_finite = count_special(array.ravel())
+    return check_dense(array, first_id) if not_finite else array, array.size - zeros
 
 
 def _sparse_rows(matrix: Any, start: int, stop: int, first_id: int) -> Sparse:

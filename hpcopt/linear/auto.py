@@ -1,24 +1,27 @@
 """These rules choose what the user has left to `auto`.
 
-Some choices are needed to pack the data, and follow from the problem and the data's size. The
-solver is chosen after packing, when a round over the network can be timed against a pass.
+The solver follows from the problem and the data's shape, by the first of `RULES` that applies.
+Only large data on several hosts waits until it is packed, when a round can be timed against a pass.
 """
 
 from __future__ import annotations
 
 import socket
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcopt.backends.interface import Packed
+from hpcopt.backends.columns import FEW, is_dense
+from hpcopt.backends.interface import Dataset, Packed
 from hpcopt.backends.partitions import Partitions
 from hpcopt.kernels.jit import clock
 from hpcopt.linear.compatibility import check_compatibility
+from hpcopt.linear.direct.hessian import tail_width
 from hpcopt.linear.features import FeatureMap
 from hpcopt.linear.objective import tasks
-from hpcopt.linear.objective.conditioning import is_narrow
 from hpcopt.linear.registry import SOLVERS
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.solve import SolveContext
@@ -26,65 +29,206 @@ from hpcopt.parallel.space import Sharding
 
 # With fewer non-zeros a pass takes under a millisecond, and float32 has nothing to save.
 _LARGE = 1 << 20
+_FEW_COLUMNS = 128  # for which a sampled Hessian takes less than a pass over tall dense data
+_FEW_ROWS = 400
+_SHORT_ROW = 40  # entries, whose products with each other take about ten passes
+_FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
+_HESSIAN_ENTRIES = 1 << 25
+_COPIED_ENTRIES = 1 << 28  # on all ranks together, if each must hold all the data
 # FADL saves about a third of the rounds, at the price of some ten more passes for each.
 _FADL_FROM_RATIO = 40.0
 _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS = 10, 30
 _TRIAL_PASSES = 4
 
 
+@dataclass(frozen=True)
+class Facts:
+    """These are the properties of a fit that the rules ask about."""
+
+    features: FeatureMap
+    data: Dataset
+    stops_early: bool
+
+    @property
+    def loss(self) -> str:
+        return self.features.problem.loss
+
+    @property
+    def is_nonsmooth(self) -> bool:
+        return self.features.problem.is_nonsmooth
+
+    @property
+    def has_ridge(self) -> bool:
+        return self.features.problem.penalty > 0 and self.features.problem.l1_ratio < 1
+
+    @property
+    def is_large(self) -> bool:
+        return _is_large(self.features)
+
+    @property
+    def has_few_rows(self) -> bool:
+        return self.features.shape.rows < self.features.shape.features
+
+    @property
+    def has_few_cores(self) -> bool:
+        """Return whether methods that give each output two threads would keep most cores busy."""
+        comm, threads = self.data.workers
+        return comm.size * threads.count <= 4 * self.features.label_map.n_outputs
+
+    @cached_property
+    def has_cheap_hessian(self) -> bool:
+        """Return whether each output's Hessian can be formed and factored in a few passes' time."""
+        shape, label_map = self.features.shape, self.features.label_map
+        width = shape.features
+        if label_map.is_softmax or width > FEW or self.has_few_rows:
+            return False
+        if is_dense(shape, width):
+            return width <= _FEW_COLUMNS * (3 if self.is_nonsmooth else 1)
+        if shape.nonzeros > _SHORT_ROW * shape.rows:
+            return False
+        head = width - min(self.data.gather(tail_width))
+        is_quick = width * head**2 <= _FACTORING_PER_ENTRY * shape.nonzeros
+        return is_quick and width * head * label_map.n_outputs <= _HESSIAN_ENTRIES
+
+    @property
+    def has_cheap_gram(self) -> bool:
+        """Return whether the rows' products with each other take only a few passes' time."""
+        shape = self.features.shape
+        is_few = shape.rows <= min(_FEW_ROWS, shape.features / 4)
+        return is_few and is_dense(shape, shape.features) and shape.nonzeros <= _COPIED_ENTRIES / 4
+
+    @property
+    def suits_coordinates(self) -> bool:
+        """Return whether the outputs are separate problems, and a rank can hold all entries."""
+        features, ranks = self.features, self.data.workers.comm.size
+        fits = ranks == 1 or features.shape.nonzeros * ranks <= _COPIED_ENTRIES
+        is_wide = features.shape.features > _FEW_COLUMNS
+        return self.data.is_resident and fits and is_wide and not features.label_map.is_softmax
+
+    @property
+    def is_on_one_host(self) -> bool:
+        return len(set(self.data.workers.comm.gather(socket.gethostname()))) == 1
+
+
+class Rule(NamedTuple):
+    """A rule names a solver, when to take it, and why."""
+
+    solver: str
+    applies: Callable[[Facts], bool]
+    reason: str
+
+
+RULES = [
+    Rule(
+        "dual-cd",
+        lambda fit: SOLVERS["multipliers"].takes(fit.loss) and fit.suits_coordinates,
+        "the loss has corners, which the dual does not",
+    ),
+    Rule(
+        "multipliers",
+        lambda fit: SOLVERS["multipliers"].takes(fit.loss),
+        "the loss has no curvature",
+    ),
+    Rule(
+        "lbfgs",
+        lambda fit: fit.stops_early,
+        "its short steps give early stopping more models to choose from",
+    ),
+    Rule(
+        "cholesky",
+        lambda fit: fit.is_large and fit.has_cheap_hessian,
+        "the data has few columns",
+    ),
+    Rule(
+        "working-set",
+        lambda fit: fit.features.problem.l1_ratio > 0 and fit.suits_coordinates,
+        "the L1 penalty leaves most columns out of the solution",
+    ),
+    Rule(
+        "newton",
+        lambda fit: fit.is_nonsmooth,
+        "there is an L1 penalty or a bound",
+    ),
+    Rule(
+        "newton",
+        lambda fit: not fit.is_large,
+        "the data is small",
+    ),
+    Rule(
+        "gram",
+        lambda fit: fit.has_cheap_gram and fit.has_ridge and fit.suits_coordinates,
+        "the data has few rows",
+    ),
+    Rule(
+        "dual-cd",
+        lambda fit: (
+            SOLVERS["dual-cd"].takes(fit.loss)
+            and fit.has_ridge
+            and fit.has_few_rows
+            and fit.has_few_cores
+            and fit.suits_coordinates
+        ),
+        "there are fewer rows than columns",
+    ),
+    Rule(
+        "mixed-lbfgs",
+        lambda fit: fit.is_on_one_host,
+        "the data is large, and this needs the fewest passes over it",
+    ),
+]
+
+
 class Choice(NamedTuple):
     """This is a set of options that names a solver, with the reason for it."""
 
     options: SolverOptions
-    reason: str = ""  # empty if the user named the solver, or only one can take the problem
+    reason: str = ""  # empty if the user named the solver
     passes: int = 0  # over the data, that choosing took
+
+
+def by_rules(
+    options: SolverOptions, features: FeatureMap, data: Dataset, context: SolveContext
+) -> Choice:
+    """Fill in the options that packing needs. The solver stays `auto` if no rule applies."""
+    check_compatibility(features.problem, options, features.label_map.is_softmax)
+    reason = ""
+    if options.solver == "auto":
+        stops_early = bool(context.early_stopping and context.early_stopping.patience)
+        facts = Facts(features, data, stops_early)
+        if rule := next((rule for rule in RULES if rule.applies(facts)), None):
+            options, reason = replace(options, solver=rule.solver), rule.reason
+    filled = before_packing(options, features, context)
+    return Choice(filled, reason if filled.solver == options.solver else "")
 
 
 def before_packing(
     options: SolverOptions, features: FeatureMap, context: SolveContext = SolveContext()
 ) -> SolverOptions:
-    """Fill in the options that follow from the problem and the data's size alone."""
-    problem, label_map = features.problem, features.label_map
-    check_compatibility(problem, options, label_map.is_softmax)
+    """Fill in the line search, the precision, and what a checkpoint has already chosen."""
     solver = options.solver
-    if solver == "auto" and problem.pointwise_loss.is_piecewise_linear:
-        solver = "multipliers"
-    elif solver == "auto" and context.early_stopping and context.early_stopping.patience:
-        solver = "lbfgs"  # Its short steps give more models to choose from.
-    elif solver == "auto" and problem.is_nonsmooth:
-        solver = "newton"
-    elif solver == "tera":
+    if solver == "tera":
         options = replace(options, preconditioner="none", warm_start=options.warm_start or "sgd")
-
     search = "pels" if options.line_search == "auto" else options.line_search
     # `--preconditioner none` asks for the methods as published, so it keeps float64 too.
     can_round = (solver == "auto" or SOLVERS[solver].float32) and options.preconditioner != "none"
     options = replace(
         options,
-        solver=solver,
-        line_search="backtracking" if problem.is_nonsmooth else search,
+        line_search="backtracking" if features.problem.is_nonsmooth else search,
         float32=can_round and _is_large(features),
     )
     return context.checkpointer.earlier_choices(options) if context.checkpointer else options
 
 
-def choose_solver(options: SolverOptions, features: FeatureMap, packed: Packed) -> Choice:
-    """Put a solver in the place of `auto`."""
+def by_network(choice: Choice, features: FeatureMap, packed: Packed) -> Choice:
+    """Choose between few passes and few rounds, if the rules have left the solver open."""
+    options = choice.options
     if options.solver != "auto":
-        return Choice(options)
-    space = packed.space(Sharding.OWNED, features.label_map.n_outputs)
-    if not _is_large(features):
-        factored = " and its Hessian can be factored" if is_narrow(space) else ""
-        return Choice(replace(options, solver="newton"), f"the data is small{factored}")
-
-    fewest_passes = replace(options, solver="mixed-lbfgs")
-    if len(set(space.comm.gather(socket.gethostname()))) == 1:
-        return Choice(fewest_passes, "the data is large, and this needs the fewest passes over it")
-
-    partitions = packed.partitions(space)
+        return choice
+    partitions = packed.partitions(packed.space(Sharding.OWNED, features.label_map.n_outputs))
     ratio = _round_over_pass(partitions)
     reason = f"a round takes {ratio:.2g} times as long as a pass; pin it with --solver"
     if ratio < _FADL_FROM_RATIO or features.problem.penalty == 0 or not partitions.look_alike():
+        fewest_passes = replace(options, solver="mixed-lbfgs")
         return Choice(fewest_passes, f"{reason} mixed-lbfgs", _TRIAL_PASSES)
     steps = int(np.clip(5 * round(ratio / 20), _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS))
     fewest_rounds = replace(options, solver="fadl", local_steps=steps)

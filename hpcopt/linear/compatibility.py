@@ -28,8 +28,15 @@ def check_compatibility(
     solver = SOLVERS[name]
     if is_hinge and not solver.takes_hinge:
         _refuse(name, hinge, "takes_hinge")
-    if solver.takes_only_hinge and not is_hinge:
-        raise InputError(f"the solver {name} is for the plain hinge and insensitive losses alone.")
+    if not solver.takes(problem.loss):
+        losses = ", ".join(solver.only_losses)
+        raise InputError(f"the solver {name} is for these losses alone: {losses}.")
+    if solver.only_nonsmooth and not problem.is_nonsmooth:
+        raise InputError(f"the solver {name} is for an L1 penalty or bounds.")
+    if is_softmax and not solver.takes_softmax:
+        raise InputError(
+            f"the solver {name} cannot take softmax. Use --multiclass ovr, or another solver."
+        )
     if problem.is_nonsmooth and not solver.projected:
         _refuse(name, "an L1 penalty or bounds", "projected")
     if problem.penalty == 0 and solver.needs_penalty:

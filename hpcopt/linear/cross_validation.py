@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Stage(NamedTuple):
     models: list[LinearModel]
     iterations: int
     reason: StopReason
+    gap_bound: float | None  # of the folds' summed objective
 
 
 def follow_path(
@@ -56,29 +57,36 @@ def follow_path(
 ) -> Iterator[Stage]:
     """Fit all folds at each strength, starting from the solution at the one before.
 
-    The rows' weights have a column for each fold. The data set is used up.
+    The rows' weights have a column for each fold, if there are several. The data set is used up,
+    but its values are shared and not copied, since the caller may well keep them.
     """
     problem = replace(problem, c=1.0)  # The strength goes on the penalty, so the costs stay.
     features = FeatureMap.of(data, problem, LabelMap.of(problem, data), scaling)
-    options = auto.before_packing(options, features)
-    packed = pack(data, features, options)
-    choice = auto.choose_solver(options, features, packed)
+    choice = auto.by_rules(options, features, data, SolveContext())
+    packed = pack(data, features, choice.options, shares_values=True)
+    choice = auto.by_network(choice, features, packed)
     partitions = build_objective(packed, features, choice).partitions
     space, solver = partitions.space, solver_for(choice.options, problem)
     if rules.gap or rules.tol is None:  # The proof is of the sum, and must hold for each fold.
         rules = replace(rules, gap=(rules.gap or DEFAULT_GAP) / features.label_map.folds)
 
-    cold = cold_start(partitions, features)
-    w, models_at = None, partial(features.to_models, space)
+    # A new penalty leaves the loss as it is, so the points of one stage serve the next.
+    cold: Any = None
+    point: Any = None
+    models_at = partial(features.to_models, space)
     for strength in strengths:
         penalty = 1 / strength if problem.lambda_ is None else strength
         objective, seconds = penalised(partitions, features, penalty), start_measuring(space.comm)
-        driver = Driver(objective, solver, choice.options, rules, seconds)
+        cold = cold or objective.at(cold_start(partitions, features))
         point, progress, reason = solve(
-            driver, SolveContext(), cold=cold, warm=w, model_at=models_at, source=data.name
+            Driver(objective, solver, choice.options, rules, seconds),
+            SolveContext(),
+            cold=objective.adopt(cold),
+            warm=point and objective.adopt(point),
+            model_at=models_at,
+            source=data.name,
         )
-        w = point.w
-        yield Stage(strength, models_at(w), progress.iteration, reason)
+        yield Stage(strength, models_at(point.w), progress.iteration, reason, progress.gap_bound)
 
 
 def cross_validate(

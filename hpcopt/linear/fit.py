@@ -17,7 +17,7 @@ from hpcopt.linear.objective.composite import Composite
 from hpcopt.linear.objective.local import PartitionedLinearObjective
 from hpcopt.linear.packing import PackingOptions
 from hpcopt.linear.problem import LinearProblem
-from hpcopt.linear.registry import LinearSolver, goes_by_row, sharding_for, solver_for
+from hpcopt.linear.registry import SOLVERS, LinearSolver, goes_by_row, sharding_for, solver_for
 from hpcopt.linear.statistics.standard_errors import require_few_weights, with_standard_errors
 from hpcopt.linear.statistics.summary import deviations, goodness_of_fit, mean_intercepts
 from hpcopt.optimize.driver import Driver
@@ -51,9 +51,9 @@ def fit_linear(
     seconds = start_measuring(data.workers.comm)
 
     features = FeatureMap.of(data, problem, label_map)
-    options = auto.before_packing(options, features, context)
-    packed = pack(data, features, options)
-    choice = auto.choose_solver(options, features, packed)
+    choice = auto.by_rules(options, features, data, context)
+    packed = pack(data, features, choice.options)
+    choice = auto.by_network(choice, features, packed)
 
     objective = build_objective(packed, features, choice)
     space, solver = objective.space, solver_for(choice.options, problem)
@@ -82,7 +82,9 @@ def fit_linear(
     return Fit(model, progress, reason, solver, choice.options, facts)
 
 
-def pack(data: Dataset, features: FeatureMap, options: SolverOptions) -> Packed:
+def pack(
+    data: Dataset, features: FeatureMap, options: SolverOptions, shares_values: bool = False
+) -> Packed:
     """Scale the rows, and lay them out for the solver's kernels."""
     packing = PackingOptions(
         targets_and_costs=features.label_map,
@@ -90,6 +92,8 @@ def pack(data: Dataset, features: FeatureMap, options: SolverOptions) -> Packed:
         constant=features.constant,
         float32=options.float32,
         by_row=goes_by_row(options),
+        plain=options.solver in SOLVERS and SOLVERS[options.solver].reads_entries,
+        shares_values=shares_values,
         forced=features.forced,
     )
     may_shard = sharding_for(options, features.problem) is not Sharding.WHOLE

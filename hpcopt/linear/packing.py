@@ -1,4 +1,4 @@
-"""Packing a rank's rows for the kernels, one partition for each thread."""
+"""This module packs rows for the kernels, in the layout that suits their shape and the solver."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ _TILES_FROM = 1 << 18  # columns; the weights no longer fit in L2
 
 
 class Layout(Enum):
+    """A layout is a way to store a block of rows. See `hpcopt.matrices`."""
+
     DENSE = "dense"
     CSR = "CSR"
     TILES = "tiles"
@@ -33,15 +35,21 @@ class Layout(Enum):
 
 @dataclass(frozen=True)
 class PackingOptions:
-    """What to make of the rows."""
+    """These options say what to make of the rows. See `Packing`."""
 
     targets_and_costs: Callable[[Rows], tuple[np.ndarray, np.ndarray]]  # both rows by outputs
     n_outputs: int = 1
     constant: Constant | None = None
     float32: bool = False
     by_row: bool = False
+    plain: bool = False  # dense or CSR, in the order given, for a solver that makes few passes
+    shares_values: bool = False  # with rows that stay in memory, as in cross-validation
     forced: range = range(0)  # features that get a column even if no row has them
-    may_reorder = True  # the columns
+
+    @property
+    def may_reorder(self) -> bool:
+        """Return whether to put the common columns first, which only many passes repay."""
+        return not self.plain
 
     def ids(self, in_use: np.ndarray) -> np.ndarray:
         if self.forced:
@@ -53,6 +61,8 @@ class PackingOptions:
 
 
 class LinearPacker:
+    """This packer builds the partitions of a linear model. See `Packer`."""
+
     def __init__(self, columns: Columns, shape: Shape, options: PackingOptions) -> None:
         self.index, self.width = ColumnIndex(columns.ids), columns.ids.size
         self.options, self.split, self.constant = options, options.float32, None
@@ -60,7 +70,7 @@ class LinearPacker:
             self.constant = int(np.flatnonzero(columns.ids == options.constant.id)[0])
         if is_dense(shape, columns.width):
             self.layout = Layout.DENSE
-        elif columns.width <= _TILES_FROM or options.n_outputs > 1:
+        elif columns.width <= _TILES_FROM or options.n_outputs > 1 or options.plain:
             self.layout = Layout.CSR
         else:
             self.layout = Layout.TILES
@@ -68,34 +78,46 @@ class LinearPacker:
     # The solver notices values beyond float32, and does without.
     @np.errstate(over="ignore")
     def partition(self, number: int, share: deque[Rows]) -> Partition:
-        options, n_outputs = self.options, self.options.n_outputs
-        pairs = [(np.empty((0, n_outputs)),) * 2, *map(options.targets_and_costs, share)]
-        targets, costs = map(np.concatenate, zip(*pairs, strict=True))
-        offsets = [block.offsets for block in share if block.offsets is not None]
-        copy = self._whole(share) if options.by_row else None
-        placed, start, origins = [], 0, np.arange(len(targets))
+        n_outputs = self.options.n_outputs
+        targets, costs, offsets = self._labels(share)
+        copy = self._whole(share) if self.options.by_row else None
+        placed, orders, start = [], [], 0
         for matrix, order in self._matrices(share):
-            rows = slice(start, start := start + matrix.rows)
-            placed.append(
-                (slice(rows.start * n_outputs, rows.stop * n_outputs), self._extended(matrix))
-            )
+            stop = start + matrix.rows
+            placed.append((slice(start * n_outputs, stop * n_outputs), self._extended(matrix)))
             if order is not None:
-                origins[rows] = rows.start + order
+                orders.append(start + order)
+            start = stop
+        if orders:
+            origins = np.concatenate(orders)
+            targets, costs = targets.take(origins, axis=0), costs.take(origins, axis=0)
+            offsets = None if offsets is None else offsets[origins]
+            copy = None if copy is None else copy.take(origins)
         by_row = None
         if copy is not None:
-            copy = copy.take(origins)
             by_row = copy.offsets, copy.indices, copy.all_values(), n_outputs
         return Partition(
             number=number,
             width=self.width * n_outputs,
             n_outputs=n_outputs,
             blocks=placed,
-            targets=targets[origins].ravel(),
-            costs=costs[origins].ravel(),
+            targets=targets.ravel(),
+            costs=costs.ravel(),
             by_row=by_row,
             constant=self.constant,
-            offsets=np.repeat(np.concatenate(offsets)[origins], n_outputs) if offsets else None,
+            offsets=None if offsets is None else np.repeat(offsets, n_outputs),
         )
+
+    def _labels(self, share: deque[Rows]) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return the share's targets and costs by row and output, and its offsets if it has any."""
+        targets, costs = np.empty((2, sum(map(len, share)), self.options.n_outputs))
+        start = 0
+        for block in share:
+            rows = slice(start, start + len(block))
+            targets[rows], costs[rows] = self.options.targets_and_costs(block)
+            start = rows.stop
+        offsets = [block.offsets for block in share if block.offsets is not None]
+        return targets, costs, np.concatenate(offsets) if offsets else None
 
     def _extended(self, matrix: Matrix) -> Matrix:
         n_outputs, constant = self.options.n_outputs, self.options.constant
@@ -106,12 +128,15 @@ class LinearPacker:
         return matrix
 
     def _matrices(self, share: deque[Rows]) -> Iterator[tuple[Matrix, np.ndarray | None]]:
-        """Each comes with the order of its rows, if that has changed."""
+        """Yield the share's matrices, each with the order of its rows if that has changed."""
         if self.layout is Layout.DENSE:
             yield from ((matrix, None) for matrix in self._dense_matrices(share))
         while share:
             if self.layout is Layout.TILES:
                 yield TiledMatrix(self._tile_rows(share), self.width, self.split), None
+            elif self.options.plain or self.options.shares_values:
+                features = self._renumbered(share.popleft())
+                yield CsrMatrix(features, self.width, self.split, keeps_doubles=True), None
             else:
                 features = self._renumbered(share.popleft())
                 # Among rows of equal length, the processor foresees where each loop ends.
@@ -122,6 +147,7 @@ class LinearPacker:
                 yield CsrMatrix(features, self.width, self.split), order
 
     def _whole(self, share: deque[Rows]) -> Sparse:
+        """Return all the share's rows as one CSR matrix, with the constant column."""
         nothing = Sparse(np.zeros(1, np.uint32), np.empty(0, np.uint32), None)
         whole = Sparse.stack([nothing, *map(self._renumbered, share)])
         if self.options.constant and self.constant is not None:
@@ -142,6 +168,7 @@ class LinearPacker:
         return replace(features, indices=self.index.find(features.indices, index_type(self.width)))
 
     def _tile_rows(self, share: deque[Rows]) -> Sparse:
+        """Take as many rows from the share as one tile can have."""
         parts, room = [], tile_kernels.MAX_ROWS
         while share and room:
             block = share.popleft()

@@ -7,6 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from hpcopt.linear.coordinate import dual
+from hpcopt.linear.coordinate.working_set import working_set
+from hpcopt.linear.direct.cholesky import cholesky
+from hpcopt.linear.direct.gram import gram
 from hpcopt.linear.methods.cocoa import Cocoa
 from hpcopt.linear.methods.multipliers import Multipliers
 from hpcopt.linear.methods.projected_newton import projected_newton
@@ -33,15 +37,24 @@ class LinearSolver(Solver):
 
     projected: Build | None = None  # its form for an L1 penalty or bounds
     takes_hinge: bool = False
-    takes_only_hinge: bool = False
+    only_losses: tuple[str, ...] = ()  # if it is for these alone
+    only_nonsmooth: bool = False
+    takes_softmax: bool = True
     needs_penalty: bool = False
     works_locally: bool = False  # It takes each partition for a fair sample of the rows.
     by_row: bool = False  # It visits single rows, which needs a second copy of them.
     keeps_rows_state: bool = False  # such as duals, which a lost executor could not rebuild
+    reads_entries: bool = False  # It makes few passes, and wants plain rows with all the columns.
+
+    def takes(self, loss: str) -> bool:
+        return not self.only_losses or loss in self.only_losses
 
 
 _LOCAL_OPTIONS = ("inner_solver", "local_steps", "warm_start")
 _local = partial(LinearSolver, works_locally=True, needs_penalty=True)
+_by_entries = partial(
+    LinearSolver, sharding=Sharding.WHOLE, takes_softmax=False, reads_entries=True
+)
 
 SOLVERS = {name: LinearSolver(**vars(solver)) for name, solver in general.SOLVERS.items()}
 SOLVERS |= {
@@ -66,7 +79,7 @@ SOLVERS |= {
         descends=False,
         max_iter=1000,
         takes_hinge=True,
-        takes_only_hinge=True,
+        only_losses=("hinge", "epsilon-insensitive"),
         keeps_rows_state=True,
     ),
     "dane": _local(Dane, _LOCAL_OPTIONS),
@@ -78,6 +91,20 @@ SOLVERS |= {
         max_iter=100,
         works_locally=True,
         by_row=True,
+    ),
+    "cholesky": _by_entries(cholesky, projected=cholesky),
+    "gram": _by_entries(gram, needs_penalty=True, keeps_rows_state=True),
+    "working-set": _by_entries(
+        working_set, projected=working_set, only_nonsmooth=True, keeps_rows_state=True
+    ),
+    "dual-cd": _by_entries(
+        dual.dual_descent,
+        descends=False,
+        max_iter=1000,
+        takes_hinge=True,
+        only_losses=dual.LOSSES,
+        needs_penalty=True,
+        keeps_rows_state=True,
     ),
 }
 
@@ -102,6 +129,7 @@ def goes_by_row(options: SolverOptions) -> bool:
 
 def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:
     """Return how the solver wants a wide model's vectors spread over the ranks."""
-    if options.solver == "auto" or problem.is_nonsmooth:
+    if options.solver == "auto":
         return Sharding.OWNED
-    return SOLVERS[options.solver].sharding
+    solver = SOLVERS[options.solver]
+    return Sharding.OWNED if problem.is_nonsmooth and not solver.reads_entries else solver.sharding

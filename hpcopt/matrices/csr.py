@@ -16,10 +16,12 @@ _WORTH_COPYING = 0.7  # the share of entries below which a copy of them pays for
 class CsrMatrix:
     """CSR suits sparse rows whose weights stay in cache. See `Matrix`."""
 
-    def __init__(self, features: Sparse, width: int, split: bool) -> None:
+    def __init__(
+        self, features: Sparse, width: int, split: bool, keeps_doubles: bool = False
+    ) -> None:
         self.rows, self.width = len(features), width
         self.pattern = features.offsets, features.indices
-        self.values = Values(features.values, split)
+        self.values = Values(features.values, split, keeps_doubles)
 
     def times(self, v: Array, out: Array) -> None:
         csr_kernels.times(*self.pattern, self.values.like(v), v, out)

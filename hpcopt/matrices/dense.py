@@ -43,4 +43,5 @@ class DenseMatrix:
         return self
 
     def take(self, rows: Array, dtype: type) -> Array:
-        return (self.rounded if dtype is np.float32 else self.exact)[rows].astype(dtype, copy=False)
+        array = self.rounded if dtype is np.float32 else self.exact
+        return array.take(rows, axis=0).astype(dtype, copy=False)

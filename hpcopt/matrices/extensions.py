@@ -96,6 +96,11 @@ class DenseOutputs(_Extension):
         return vector.reshape(-1, self.n_outputs)[: self.inner.width]
 
 
+def stored(matrix: Any) -> Any:
+    """Return the matrix that holds the entries, without its extensions."""
+    return stored(matrix.inner) if isinstance(matrix, _Extension) else matrix
+
+
 def for_outputs(matrix: Matrix, n_outputs: int) -> Matrix:
     assert isinstance(matrix, CsrMatrix | DenseMatrix)
     return (CsrOutputs if isinstance(matrix, CsrMatrix) else DenseOutputs)(matrix, n_outputs)

@@ -69,13 +69,13 @@ class Driver:
 
     @np.errstate(all="ignore")  # Overflow shows in the values, where the methods deal with it.
     def start(
-        self, w: np.ndarray, monitor: Monitor, cold_gradient_norm: float | None = None
+        self, start: np.ndarray | Point, monitor: Monitor, cold_gradient_norm: float | None = None
     ) -> Outcome:
-        """Solve from the weights `w`.
+        """Solve from some weights, or from a point at which the objective is already evaluated.
 
-        The gradient tolerance is relative to `cold_gradient_norm`, by default the norm at `w`.
+        The gradient tolerance is relative to `cold_gradient_norm`, by default the first norm.
         """
-        point = self.objective.at(w)
+        point = self.evaluated(start)
         norm = self.space.norm(point.gradient)
         if not math.isfinite(point.value + norm):
             raise InputError(
@@ -87,6 +87,9 @@ class Driver:
         progress = self._measure(0, state)
         record = BestSoFar(progress.objective, progress.gradient_norm, iteration=0)
         return self._run(Snapshot(state, progress, record, cold_gradient_norm=scale), monitor)
+
+    def evaluated(self, start: np.ndarray | Point) -> Point:
+        return self.objective.at(start) if isinstance(start, np.ndarray) else start
 
     @np.errstate(all="ignore")
     def resume(self, snapshot: Snapshot, monitor: Monitor) -> Outcome:

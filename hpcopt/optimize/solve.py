@@ -16,6 +16,7 @@ from hpcopt.optimize.early_stopping import EarlyStopping
 from hpcopt.optimize.method import Solver
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.progress import Progress
+from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.stopping import StopReason
 from hpcopt.parallel.communicator import Communicator, Counters
 
@@ -60,8 +61,8 @@ def solve(
     driver: Driver,
     context: SolveContext,
     *,
-    cold: np.ndarray,
-    warm: np.ndarray | None,
+    cold: np.ndarray | Point,
+    warm: np.ndarray | Point | None,
     model_at: Callable[[Any], Any],
     source: str,
 ) -> Outcome:
@@ -83,7 +84,7 @@ def solve(
         elif warm is None:
             outcome = driver.start(cold, monitor)
         else:  # A tolerance means the same from any start.
-            cold_gradient_norm = objective.space.norm(objective.at(cold).gradient)
+            cold_gradient_norm = objective.space.norm(driver.evaluated(cold).gradient)
             outcome = driver.start(warm, monitor, cold_gradient_norm)
             if objective.is_convex and _is_stranded(outcome):
                 again = driver.start(cold, monitor)

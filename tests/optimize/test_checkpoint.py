@@ -67,6 +67,9 @@ def test_auto_resumes_bit_for_bit_in_mixed_precision(name, scale):
         ("softmax lasso", "auto"),
         ("bounds", "lbfgs"),
         ("hinge", "auto"),
+        ("hinge with an intercept", "dual-cd"),
+        ("lasso", "working-set"),
+        ("lasso", "cholesky"),
         ("hinge with an intercept", "cocoa"),
     ],
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ T = TypeVar("T")
 class MpiDataset:
     """An MPI data set is one rank's share of the rows, with the whole's shape. See `Dataset`."""
 
+    is_resident: ClassVar[bool] = True
     name: str
     blocks: list[Rows]
     starts: list[int]  # the number, in the whole, of each block's first row

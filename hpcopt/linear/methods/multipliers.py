@@ -1,4 +1,4 @@
-"""The method of multipliers solves the plain hinge where coordinate descent is slow.
+"""The method of multipliers solves losses with corners where coordinate descent is slow.
 
     w = argmin of penalty(w) + sum of cost * rounded_hinge(y * margin - dual / (sharpness * cost))
 
@@ -19,13 +19,14 @@ from hpcopt.linear.objective import tasks
 from hpcopt.linear.objective.duality import dual_value
 from hpcopt.linear.objective.local import PartitionedLinearObjective
 from hpcopt.linear.objective.smooth import LinearObjective, LinearPoint
+from hpcopt.matrices.partition import Partition
 from hpcopt.optimize.method import MethodContext
 from hpcopt.optimize.methods.descent import Descent
 from hpcopt.optimize.methods.newton import Newton
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
 from hpcopt.optimize.stopping import Stalled
-from hpcopt.parallel.tasks import PerPartition
+from hpcopt.parallel.tasks import PerPartition, Sum
 
 _BLUNTEST, _GROWTH, _SHARPEST = 0.5, 3.0, 1e6
 _NEWTON_STEPS = 12
@@ -42,14 +43,28 @@ class MultipliersState:
     lower_bound: float = 0.0
 
 
-def _damping(objective: LinearObjective) -> float:
+def _unit(objective: LinearObjective) -> float:
+    """Return the size of a typical error, in which sharpness is measured. A class's is 1."""
+    if objective.loss.classifies:
+        return 1.0
+    _, (costs, sums, squares) = objective.partitions.sum(_target_moments)
+    mean = 0.0 if objective.free is None else sums / costs
+    return float(max(squares / costs - mean * mean, 1e-12 * squares / costs) ** 0.5) or 1.0
+
+
+def _target_moments(partition: Partition) -> Sum:
+    costs, targets = partition.costs, partition.targets
+    return Sum(scalars=np.array([costs.sum(), costs @ targets, costs @ np.square(targets)]))
+
+
+def _damping(objective: LinearObjective, unit: float) -> float:
     """Return a curvature for the intercepts, to which the loss may give none.
 
     It is no more than the penalty that the weights would pay to stand in for them.
     """
     _, (costs, squares) = objective.sweep(tasks.costs_and_squares)
     mean_cost = costs / (objective.shape.rows * objective.space.n_outputs)
-    return float(min(0.01 * mean_cost, objective.ridge * costs / squares))
+    return float(min(0.01 * mean_cost / unit, objective.ridge * costs / (squares or 1e-300)))
 
 
 class Multipliers:
@@ -57,14 +72,16 @@ class Multipliers:
 
     def __init__(self, context: MethodContext[PartitionedLinearObjective]) -> None:
         self.context, self.objective = context, context.objective
-        self.free_curvature = 0.0 if self.objective.free is None else _damping(self.objective)
+        self.unit, self.free_curvature = _unit(self.objective), 0.0
+        if self.objective.free is not None:
+            self.free_curvature = _damping(self.objective, self.unit)
 
     def start(self, point: Point) -> MultipliersState:
         return MultipliersState(point)
 
     def step(self, state: MultipliersState) -> MultipliersState:
         objective, sharpness = self.objective, state.sharpness if state.duals else _BLUNTEST
-        rounded = self._rounded(state.duals, sharpness)
+        rounded = self._rounded(state.duals, sharpness / self.unit)
         enough = 0.01 * (state.point.value - state.lower_bound)
         point, is_solved = self._minimum(rounded, state.point.w, enough)
         rows = point.at_best_intercepts()[2]

@@ -27,8 +27,12 @@ class Composite(NonsmoothObjective):
         self.lasso, self.partitions = lasso, smooth.partitions
         self.has_proof = smooth.has_proof or lasso > 0
 
-    def at(self, w: Array) -> CompositePoint:
-        return CompositePoint(**vars(super().at(w)))
+    def around(self, smooth: LinearPoint) -> CompositePoint:
+        return CompositePoint(**vars(super().around(smooth)))
+
+    def adopt(self, point: CompositePoint) -> CompositePoint:
+        """Return a point of the same loss under another penalty as one of this objective."""
+        return self.around(self.smooth.adopt(point.smooth))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +44,44 @@ class CompositePoint(NonsmoothPoint):
 
     def excess(self, gradient_norm: float, wanted: float) -> float:
         """Return the duality gap at the loss's slopes, shrunk until they are feasible."""
-        objective, smooth, w = self.objective, self.objective.smooth, self.w
-        space, ridge, lasso = objective.space, smooth.ridge, objective.lasso
+        objective, smooth = self.objective, self.objective.smooth
         if not objective.has_proof:
             return math.inf
+        if smooth.free is not None and self._penalty_gap(self.smooth.gradient)[0] > 10 * wanted:
+            return math.inf  # The best intercepts cost a pass, which is not yet worth it.
         gain, gradient, state = self.smooth.at_best_intercepts()
-        pull, shrink = smooth.penalised(ridge * w - gradient), 1.0
+        gap, shrink = self._penalty_gap(gradient)
+        if shrink < 1 and gap > wanted:  # This bound is free, as the conjugate is convex.
+            gap += (1 - shrink) * self.smooth.value
+        elif shrink < 1:
+            gap += objective.partitions.sum(_loss_gap, smooth.loss, state, shrink)[1][0]
+        return float(gain + gap)
+
+    def _penalty_gap(self, gradient: Array) -> tuple[float, float]:
+        """Return the penalty's Fenchel-Young gap, and the factor that makes the slopes feasible.
+
+        Weights that rest at zero add nothing, and in a sparse model those are nearly all.
+        """
+        objective, smooth = self.objective, self.objective.smooth
+        space, ridge, lasso = objective.space, smooth.ridge, objective.lasso
+        is_awake = ~((self.w == 0) & (abs(gradient) <= lasso))
+        if smooth.free is not None:
+            is_awake[smooth.free] = False
+        awake = np.flatnonzero(is_awake)
+        w, lower, upper = self.w[awake], objective.lower[awake], objective.upper[awake]
+        pull, shrink = ridge * w - gradient[awake], 1.0
+        spread = np.zeros(self.w.size)  # The space sums and compares only whole vectors.
         if ridge:
             best = np.sign(pull) * (abs(pull) - lasso).clip(min=0) / ridge
         else:
-            unchecked = np.isinf(np.where(pull > 0, objective.upper, objective.lower))
-            shrink = lasso / max(lasso, space.largest(abs(pull) * unchecked))
+            unchecked = np.isinf(np.where(pull > 0, upper, lower))
+            spread[awake] = abs(pull) * unchecked
+            shrink = lasso / max(lasso, space.largest(spread))
             pull *= shrink
             best = np.where(unchecked | (abs(pull) <= lasso), 0, np.copysign(np.inf, pull))
-        best = best.clip(objective.lower, objective.upper)
-        gaps = (w - best) * (ridge * (w + best) / 2 - pull) + lasso * (abs(w) - abs(best))
-        if shrink < 1:
-            gain += objective.partitions.sum(_loss_gap, smooth.loss, state, shrink)[1][0]
-        return float(gain) + space.sum(smooth.penalised(gaps))
+        best = best.clip(lower, upper)
+        spread[awake] = (w - best) * (ridge * (w + best) / 2 - pull) + lasso * (abs(w) - abs(best))
+        return space.sum(spread), shrink
 
 
 def _loss_gap(partition: Partition, loss: Loss, state: RowCache[RowState], shrink: float) -> Sum:

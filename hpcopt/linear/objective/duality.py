@@ -29,6 +29,15 @@ def dual_value(
     return -float(conjugate) - objective.ridge / 2 * objective.space.dot(w, w)
 
 
+def weights_of(objective: PartitionedLinearObjective, duals: PerPartition) -> Array:
+    """Return X.T @ duals / ridge, the weights that these duals stand for."""
+    return objective.sum_local(_weighted_rows, duals)[0] / objective.ridge
+
+
+def _weighted_rows(local: LinearLocalObjective, duals: PerPartition) -> Sum:
+    return Sum(local.transposed_times(duals[local.number]))
+
+
 def _sums_by_sign(local: LinearLocalObjective, duals: PerPartition) -> Sum:
     table = duals[local.number].reshape(-1, local.space.n_outputs)
     return Sum(scalars=np.concatenate([(sign * table).clip(min=0).sum(axis=0) for sign in (1, -1)]))

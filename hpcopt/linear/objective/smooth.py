@@ -71,11 +71,25 @@ class LinearObjective:
         return ridges
 
     def at(self, w: Array) -> LinearPoint:
-        local, penalised = self.partitions.spread(w), self.penalised(w)
+        local = self.partitions.spread(w)
         state = RowCache(tasks.state_at, self.loss, local)
         gradient, (loss,) = self.sweep(tasks.value_and_gradient, self.loss, local, state)
-        value = float(loss) + self.ridge / 2 * self.space.dot(penalised, w)
-        return LinearPoint(self, value, gradient + self.ridge * penalised, state, w)
+        return self._point(w, float(loss), gradient, state)
+
+    def adopt(self, point: LinearPoint) -> LinearPoint:
+        """Return a point of the same loss under another penalty as one of this objective."""
+        _, (loss,) = self.partitions.sum(tasks.total_loss, point.state)
+        gradient = point.gradient - point.objective.ridge * self.penalised(point.w)
+        return self._point(point.w, float(loss), gradient, point.state)
+
+    def _point(
+        self, w: Array, loss: float, loss_gradient: Array, state: RowCache[RowState]
+    ) -> LinearPoint:
+        if not self.ridge:
+            return LinearPoint(self, loss, loss_gradient, state, w)
+        penalised = self.penalised(w)
+        value = loss + self.ridge / 2 * self.space.dot(penalised, w)
+        return LinearPoint(self, value, loss_gradient + self.ridge * penalised, state, w)
 
     def mean_row(self, dtype: type) -> Array:
         """Return the rows' mean, weighted by each output's costs."""

@@ -112,6 +112,10 @@ def value_and_gradient(
     return Sum(gradient, np.array([total]))
 
 
+def total_loss(partition: Partition, state: RowCache[RowState]) -> Sum:
+    return Sum(scalars=np.array([state.on(partition).loss]))
+
+
 def gradient_in(partition: Partition, state: RowCache[RowState]) -> Sum:
     return Sum(transposed_times(partition, state.on(partition).slopes))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcopt.optimize.method import Method, MethodContext
 from hpcopt.optimize.protocols import Point
-from hpcopt.optimize.state import State, checkpointed
+from hpcopt.optimize.state import DualState, State, checkpointed
 from hpcopt.optimize.stopping import Stalled
 
 
@@ -23,6 +23,10 @@ class FallbackState(NamedTuple):
     @property
     def point(self) -> Point:
         return self.inner.point
+
+    @property
+    def lower_bound(self) -> float:
+        return self.inner.lower_bound if isinstance(self.inner, DualState) else -np.inf
 
 
 class Fallback:

@@ -33,14 +33,20 @@ class NonsmoothObjective:
 
     def at(self, w: Array) -> NonsmoothPoint:
         """Evaluate the objective at the nearest weights within the bounds."""
-        w = w.clip(self.lower, self.upper)
-        smooth, lassos = self.smooth.at(w), self.lassos
-        upwards = smooth.gradient + np.where(w < 0, -lassos, lassos)
-        downwards = smooth.gradient + np.where(w > 0, lassos, -lassos)
-        gradient = upwards.clip(max=0) * (w < self.upper) + downwards.clip(min=0) * (w > self.lower)
-        return NonsmoothPoint(
-            self, smooth, w, smooth.value + self.space.dot(lassos, abs(w)), gradient
-        )
+        return self.around(self.smooth.at(w.clip(self.lower, self.upper)))
+
+    def around(self, smooth: Any) -> NonsmoothPoint:
+        """Add the L1 penalty to a point of the smooth part, which must lie within the bounds."""
+        w = smooth.w
+        awake = np.flatnonzero(~((w == 0) & (abs(smooth.gradient) <= self.lassos)))
+        some, slopes, lassos = w[awake], smooth.gradient[awake], self.lassos[awake]
+        upwards = (slopes + np.where(some < 0, -lassos, lassos)).clip(max=0)
+        downwards = (slopes + np.where(some > 0, lassos, -lassos)).clip(min=0)
+        gradient = np.zeros(w.size)
+        gradient[awake] = upwards * (some < self.upper[awake])
+        gradient[awake] += downwards * (some > self.lower[awake])
+        value = smooth.value + self.space.dot(self.lassos, abs(w))
+        return NonsmoothPoint(self, smooth, w, value, gradient)
 
 
 class Face(NamedTuple):

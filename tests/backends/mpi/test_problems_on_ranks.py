@@ -5,6 +5,7 @@ from building import dataset, fit_arrays, folds_of, objective_of, workers_of
 from every_loss import check_fit, problem_of, solvers_for
 from every_loss import sample as sample_for
 from problems import CASES, objective, sample
+from random_problems import tally
 
 import hpcopt
 from hpcopt.backends.mpi import columns
@@ -30,6 +31,10 @@ def test_sharded_ranks_with_sorted_classes_prove_what_one_process_does(
     assert objective(problem, x, y, fit.model.coef_, fit.model.intercepts) == pytest.approx(
         alone, rel=2e-6
     )
+
+
+def test_no_proof_of_a_random_problem_is_false(workers):
+    assert tally(range(1000, 1040), workers)["proved"] >= 25
 
 
 def test_folds_are_stratified_and_the_same_on_any_ranks(workers):

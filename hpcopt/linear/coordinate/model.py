@@ -1,0 +1,160 @@
+"""Coordinate descent minimises the quadratic model of a loss, with the penalty, on some columns.
+
+    w_j = clip(soft_threshold(h_j * w_j - slope_j, lasso) / h_j, lower_j, upper_j)
+
+Weights that rest at zero or at a bound are left out until the others have settled. Every few
+epochs, Anderson extrapolation guesses the limit of the iterates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcopt.linear.coordinate import descent_kernels
+from hpcopt.linear.coordinate.gathering import Lines
+from hpcopt.linear.objective.penalty import Penalty
+from hpcopt.parallel.threads import Threads
+
+Array = np.ndarray
+
+_WINDOW = 5  # epochs between two extrapolations
+_MOST_WINDOWS = 100
+_LEAST_CURVATURE = 1e-10  # of the largest, so that the margins follow from the slopes' changes
+_ROUNDING = 1e-6  # of a float32 sum
+_THREADS_FROM = 1 << 19  # entries
+
+
+class Iterate(NamedTuple):
+    """These are weights, with what their move from the model's centre has changed."""
+
+    w: Array
+    slope_changes: Array  # curvatures * (X @ move)
+    shift: float  # couplings @ move
+
+
+@dataclass(frozen=True)
+class QuadraticModel:
+    """This is the second-order model of a loss about `centre`, with any intercept solved for."""
+
+    columns: Lines
+    penalty: Penalty
+    centre: Array
+    curvatures: Array  # of the rows
+    gradient: Array
+    diagonal: Array
+    couplings: Array  # X.T @ curvatures / sqrt(their sum) with an intercept, else zeros
+    intercept_slope: float
+    intercept_curvature: float  # infinite without an intercept, which so never moves
+
+    @staticmethod
+    def of(
+        columns: Lines,
+        penalty: Penalty,
+        w: Array,
+        known_gradient: Array,
+        slope_changes: Array,
+        curvatures: Array,
+        intercept_slope: float | None,
+        threads: Threads,
+    ) -> QuadraticModel:
+        """Build the model where the rows' slopes have changed so much from a known gradient's."""
+        least = _LEAST_CURVATURE * (curvatures.max(initial=0) or 1.0)
+        curvatures = curvatures.clip(min=least).astype(np.float32)
+        slopes, squares, means = _column_sums(columns, slope_changes, curvatures, threads)
+        total = np.inf if intercept_slope is None else float(curvatures.sum(dtype=np.float64))
+        return QuadraticModel(
+            columns=columns,
+            penalty=penalty,
+            centre=w,
+            curvatures=curvatures,
+            gradient=known_gradient + slopes - means * ((intercept_slope or 0.0) / total),
+            diagonal=np.maximum(squares - means * means / total, _ROUNDING * squares + 1e-100),
+            couplings=means / total**0.5,
+            intercept_slope=intercept_slope or 0.0,
+            intercept_curvature=total,
+        )
+
+    def start(self) -> Iterate:
+        return Iterate(self.centre.copy(), np.zeros_like(self.curvatures), 0.0)
+
+    def minimum(self, tolerance: float, rng: np.random.Generator) -> Iterate:
+        """Run epochs until the violations of all columns are within the tolerance."""
+        here = self.start()
+        violations = self.penalty.violations(self.centre, self.gradient)
+        for _ in range(_MOST_WINDOWS):
+            # One kept order suits the extrapolation, and a new one suits correlated columns.
+            order = rng.permutation(np.flatnonzero(violations >= -0.1 * violations.max()))
+            history = [here.w[order]]
+            for _ in range(_WINDOW):
+                here = self._epoch(order, here, violations)
+                history.append(here.w[order])
+                if self.penalty.size_of(violations[order]) <= tolerance:
+                    break
+            else:
+                here = self._extrapolated(here, order, np.array(history))
+            is_resting = np.ones(violations.size, bool)
+            is_resting[order] = False
+            if len(history) <= _WINDOW or rng.random() < 0.3:
+                here = self._epoch(np.flatnonzero(is_resting), here, violations)
+                if self.penalty.size_of(violations) <= tolerance:
+                    break
+        return here
+
+    def moves(self, end: Iterate) -> tuple[float, Array]:
+        """Return how the intercept and the margins move from the centre to an iterate."""
+        total = self.intercept_curvature
+        intercept = -self.intercept_slope / total - end.shift / total**0.5
+        return intercept, np.add(end.slope_changes / self.curvatures, intercept, dtype=np.float64)
+
+    def _epoch(self, order: Array, here: Iterate, violations: Array) -> Iterate:
+        penalty = self.penalty
+        shift = descent_kernels.primal_epoch(
+            *self.columns, order,
+            self.gradient, self.diagonal, self.couplings, penalty.lower, penalty.upper,
+            penalty.lasso, penalty.ridge, self.curvatures, here.shift,
+            here.w, here.slope_changes, violations,
+        )  # fmt: skip
+        return here._replace(shift=shift)
+
+    def _extrapolated(self, here: Iterate, order: Array, history: Array) -> Iterate:
+        """Return Anderson's mix of the iterates, kept on the face, if the model is lower there."""
+        steps = np.diff(history, axis=0)
+        overlaps = (steps * self.diagonal[order]) @ steps.T
+        if not 0 < overlaps.trace() < np.inf:
+            return here
+        mix = np.linalg.solve(
+            overlaps / overlaps.trace() + 1e-12 * np.eye(_WINDOW), np.ones(_WINDOW)
+        )
+        w = here.w.copy()
+        w[order] += mix / mix.sum() @ (history[1:] - history[-1])
+        w = w.clip(*self.penalty.face(here.w))
+        move, change = w - here.w, np.zeros_like(self.curvatures)
+        descent_kernels.add_columns(*self.columns, move, self.curvatures, change)
+        shift = self.couplings @ move
+        rise = self.gradient @ move + self.penalty.change(here.w, w)
+        rise += (here.slope_changes + change / 2) @ (change / self.curvatures)
+        rise -= shift * (here.shift + shift / 2)
+        return Iterate(w, here.slope_changes + change, here.shift + shift) if rise < 0 else here
+
+
+def _column_sums(
+    columns: Lines, slopes: Array, curvatures: Array, threads: Threads
+) -> tuple[Array, Array, Array]:
+    """Return X.T @ slopes, (X * X).T @ curvatures and X.T @ curvatures."""
+    sums, rounded = np.empty((columns.starts.size, 3)), slopes.astype(np.float32)
+    ends = np.cumsum(columns.stops - columns.starts)
+    count = threads.count if ends.size and ends[-1] >= _THREADS_FROM else 1
+    cuts = [0, *np.searchsorted(ends, ends[-1:] * np.arange(1, count) / count), ends.size]
+
+    def fill(k: int) -> None:
+        some = slice(cuts[k], cuts[k + 1])
+        descent_kernels.column_sums(
+            columns.starts[some], columns.stops[some], columns.indices, columns.values,
+            rounded, curvatures, sums[some],
+        )  # fmt: skip
+
+    threads.map(fill, range(count))
+    return sums[:, 0], sums[:, 2], sums[:, 1]

@@ -1,0 +1,1 @@
+"""These methods form a Hessian or a Gram matrix in one pass and one reduction, and factor it."""
