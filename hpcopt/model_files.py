@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from typing import Any
 
+from hpcopt.errors import InputError
 from hpcopt.factors.model import FACTOR_MODEL, FactorModel
 from hpcopt.io import hdf5
-from hpcopt.io.text.streams import TextStream
+from hpcopt.io.output import is_stream
+from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.linear.model import LINEAR_MODEL, LinearModel
 from hpcopt.networks.model import NETWORK_MODEL, NetworkModel
+from hpcopt.parallel.communicator import Communicator
 
 _FAMILIES: dict[str | None, Any] = {
     LINEAR_MODEL.name: LinearModel,
@@ -33,5 +37,28 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     >>> model = hpcopt.load_model("model.h5")
     >>> model.predict(X)
     """
+    if is_stream(path):
+        return _load_piped(os.fspath(path))
     kind = hdf5.kind_of(os.fspath(path)) if hdf5.is_hdf5(path) else None
     return _FAMILIES.get(kind, LinearModel).load(path)
+
+
+def load_on_ranks(path: str, comm: Communicator) -> Any:
+    """Open a model on every rank. Only the root can read a pipe."""
+    is_piped = comm.broadcast(path == STANDARD_INPUT or is_stream(path))
+    with comm.together():
+        load = _load_piped if is_piped else load_model
+        model = load(path) if comm.is_root or not is_piped else None
+    return comm.broadcast(model) if is_piped else model
+
+
+def _load_piped(path: str) -> Any:
+    """Open a model through a temporary copy, since HDF5 must seek and a pipe is read only once."""
+    stream = TextStream(path, is_text=False)
+    with tempfile.NamedTemporaryFile() as copy:
+        copy.writelines(stream.chunks)
+        copy.flush()
+        try:
+            return load_model(copy.name)
+        except InputError as error:
+            raise InputError(str(error).replace(copy.name, stream.name)) from None

@@ -7,21 +7,24 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections import deque
 
 from hpcopt.cli.options.parser import Parser
 from hpcopt.cli.options.reading import add_rating_columns, add_read_options, read_options
 from hpcopt.cli.steps.paths import check_paths
 from hpcopt.errors import InputError
-from hpcopt.io.hdf5 import is_hdf5_name
-from hpcopt.io.options import LabelRule
-from hpcopt.io.output import replacing
+from hpcopt.io import hdf5
+from hpcopt.io.files.schedule import Step
+from hpcopt.io.files.writing import scratch_name
+from hpcopt.io.options import LabelRule, ReadOptions
 from hpcopt.io.ratings.store import write_ratings
 from hpcopt.io.reading import Reader, name_of
-from hpcopt.io.store.reader import read_encoding
+from hpcopt.io.rows import ROW_COST
+from hpcopt.io.shape import Shape
+from hpcopt.io.store.reader import STORE, read_encoding
 from hpcopt.io.store.shuffle import shuffled
 from hpcopt.io.store.writer import write_store
-from hpcopt.model_files import is_model, load_model
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 
 
@@ -46,49 +49,63 @@ def add_options(parser: Parser) -> None:
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
     comm = workers.comm
-    if not is_hdf5_name(options.output):
+    if not hdf5.is_hdf5_name(options.output):
         raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
     check_paths(comm, [*options.inputs, options.like], [options.output], writes_data=True)
-    if options.ratings:
-        return _convert_ratings(options, workers)
-    reader = Reader(
-        workers, read_options(options, LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED)
-    )
+    convert = _convert_ratings if options.ratings else _convert_rows
+    described = convert(options, workers)
+    if comm.is_root and not options.quiet:
+        print(f"{options.output}: {described}")
+
+
+def _convert_rows(options: argparse.Namespace, workers: Workers) -> str:
+    comm, source = workers.comm, name_of(options.inputs)
+    rule = LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED
+    reader = Reader(workers, read_options(options, rule))
     if options.like:
         with comm.together():
-            model = load_model(options.like) if is_model(options.like) else None
-        reader.like(
-            options.like,
-            getattr(model, "encoding", None) if model else read_encoding(options.like, comm),
+            encoding = _encoding_of(options.like) if comm.is_root else None
+        reader.like(options.like, comm.broadcast(encoding))
+
+    def write(path: str) -> Shape:
+        steps = reader.steps(options.inputs)
+        return write_store(
+            path, steps, source, workers, lambda: reader.encoding, lambda: reader.renumbering
         )
-    blocks = (
-        block
-        for turn in reader.rounds(options.inputs)
-        for share in comm.in_rank_order(turn)
-        for block in share
-    )
-    if not comm.is_root:
-        deque(blocks, maxlen=0)  # Parse, and hand the rows to the root.
-    else:
-        with replacing(options.output) as file:
-            name, folder = name_of(options.inputs), os.path.dirname(os.path.abspath(options.output))
-            rows = shuffled(blocks, name, folder, options.seed) if options.shuffle else blocks
-            shape = write_store(file, rows, name, lambda: reader.encoding)
-        if not options.quiet:
-            print(f"{options.output}: {shape}")
+
+    if not options.shuffle:
+        return str(write(options.output))
+    with scratch_name(options.output, comm) as unshuffled:
+        shape = write(unshuffled)
+        with comm.together():
+            if comm.is_root:
+                _shuffle(unshuffled, shape, options, Workers(Communicator(), workers.threads))
+    return str(shape)
 
 
-def _convert_ratings(options: argparse.Namespace, workers: Workers) -> None:
-    from hpcopt.io.ratings.reader import read_ratings  # PyArrow is slow to import.
+def _encoding_of(path: str) -> Encoding | None:
+    """Return the table encoding of a store or a model."""
+    if os.path.isfile(path) and hdf5.kind_of(path) == STORE.name:
+        return read_encoding(path)
+    from hpcopt.model_files import load_model  # The model families are slow to import.
+
+    return getattr(load_model(path), "encoding", None)
+
+
+def _shuffle(store: str, shape: Shape, options: argparse.Namespace, alone: Workers) -> None:
+    """Write a store's rows to the output in random order."""
+    reader = Reader(alone, ReadOptions(LabelRule.OPTIONAL))
+    blocks = (block for step in reader.steps([store]) for block in step.blocks)
+    work = shape.nonzeros + ROW_COST * shape.rows
+    mixed = shuffled(blocks, work, os.path.dirname(store), options.seed)
+    steps = (Step(0, [block]) for block in mixed)
+    write_store(options.output, steps, store, alone, lambda: reader.encoding)
+
+
+def _convert_ratings(options: argparse.Namespace, workers: Workers) -> str:
+    from hpcopt.io.ratings.reader import rating_steps  # PyArrow is slow to import.
 
     if options.like or options.shuffle:
         raise InputError("--like and --shuffle do not apply to ratings.")
-    rounds = read_ratings(options.inputs, workers, read_options(options, LabelRule.REQUIRED))
-    runs = [run for turn in rounds for share in workers.comm.in_rank_order(turn) for run in share]
-    with workers.comm.together():
-        if workers.comm.is_root:
-            if not any(run.ratings.size for run in runs):
-                raise InputError(f"{name_of(options.inputs)}: has no ratings.")
-            described = write_ratings(options.output, runs)
-            if not options.quiet:
-                print(f"{options.output}: {described}")
+    steps = rating_steps(options.inputs, workers, read_options(options, LabelRule.REQUIRED))
+    return write_ratings(options.output, steps, name_of(options.inputs), workers.comm)

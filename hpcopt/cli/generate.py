@@ -9,6 +9,8 @@ ratings  70,000 users x 10,000 items, like MovieLens 10M, as CSV
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +18,19 @@ from hpcopt.cli.options.parser import Parser, count, positive
 from hpcopt.cli.steps.paths import check_paths
 from hpcopt.errors import InputError
 from hpcopt.io.arrays import matrix_blocks
+from hpcopt.io.files.schedule import Step
+from hpcopt.io.files.writing import ordered_text
 from hpcopt.io.hdf5 import is_hdf5_name
-from hpcopt.io.libsvm.writer import write_libsvm
-from hpcopt.io.output import replacing
+from hpcopt.io.libsvm.writer import as_libsvm
 from hpcopt.io.ratings.pairs import CodedIds, Pairs
 from hpcopt.io.ratings.store import write_ratings
 from hpcopt.io.shape import Shape
 from hpcopt.io.store.writer import write_store
+from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 
 _SMALLEST_SCALE = 1e-4  # Every workload still has a few rows.
+_RUN_RATINGS = 1 << 20
 
 
 def add_options(parser: Parser) -> None:
@@ -41,29 +46,67 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
             f"--scale {options.scale:g} leaves no rows. Give {_SMALLEST_SCALE} or more."
         )
     check_paths(workers.comm, [], [options.output], writes_data=True)
-    if workers.comm.is_root:  # The data is one stream of random numbers, so one rank draws it all.
-        described = _write(options)
-        if not options.quiet:
-            print(f"{options.output}: {described}")
+    write = _write_ratings if options.name == "ratings" else _write_rows
+    described = write(options, workers)
+    if workers.comm.is_root and not options.quiet:
+        print(f"{options.output}: {described}")
 
 
-def _write(options: argparse.Namespace) -> str:
-    from hpcopt.io import workloads
+def _write_rows(options: argparse.Namespace, workers: Workers) -> str:
+    comm, blocks, shape = workers.comm, [], Shape()
+    if comm.is_root:
+        x, y = _draw(options)
+        blocks = matrix_blocks(x, y, first_id=1)
+        shape = sum(map(Shape.of, blocks), shape)
+    if is_hdf5_name(options.output):
+        write_store(options.output, _dealt(blocks, comm), options.name, workers)
+    else:
+        _write_text(options.output, _dealt(blocks, comm), as_libsvm, comm)
+    return str(shape)
 
-    drawn = getattr(workloads, options.name)(options.scale, options.seed)
-    is_store = is_hdf5_name(options.output)
-    if options.name == "ratings" and is_store:
-        return write_ratings(
-            options.output, [Pairs(CodedIds.of(drawn.row), CodedIds.of(drawn.col), drawn.data)]
-        )
-    with replacing(options.output) as file:
-        if options.name == "ratings":
-            table = np.column_stack([drawn.row, drawn.col, drawn.data])
-            np.savetxt(file, table, "%d,%d,%g", header="user,item,rating", comments="")
-            return f"{drawn.nnz:,} ratings"
-        blocks = matrix_blocks(drawn[0], drawn[1], first_id=1)
-        if is_store:
-            write_store(file, blocks, options.name)
-        else:
-            write_libsvm(file, blocks)
-    return str(sum(map(Shape.of, blocks), Shape()))
+
+def _write_ratings(options: argparse.Namespace, workers: Workers) -> str:
+    comm, runs = workers.comm, []
+    if comm.is_root:
+        drawn = _draw(options)
+        for start in range(0, drawn.nnz, _RUN_RATINGS):
+            run = slice(start, start + _RUN_RATINGS)
+            users, items = CodedIds.of(drawn.row[run]), CodedIds.of(drawn.col[run])
+            runs.append(Pairs(users, items, drawn.data[run]))
+    if is_hdf5_name(options.output):
+        return write_ratings(options.output, _dealt(runs, comm), options.name, comm)
+    _write_text(options.output, _dealt(runs, comm), _as_csv, comm, header=b"user,item,rating\n")
+    return f"{sum(run.ratings.size for run in runs):,} ratings"
+
+
+def _draw(options: argparse.Namespace) -> Any:
+    """Return the whole data set. It is one stream of random numbers, so only one rank draws it."""
+    from hpcopt.io import workloads  # SciPy is slow to import.
+
+    return getattr(workloads, options.name)(options.scale, options.seed)
+
+
+def _dealt(blocks: list[Any], comm: Communicator) -> Iterator[Step]:
+    """Hand the root's blocks to the ranks in turn, for all of them to format and write."""
+    for number, first in enumerate(range(0, comm.broadcast(len(blocks)), comm.size)):
+        shares = [blocks[first + rank :][:1] for rank in range(comm.size)]
+        yield Step(number, comm.scatter(shares))
+
+
+def _write_text(
+    path: str,
+    steps: Iterator[Step],
+    as_text: Callable[[Any], bytes],
+    comm: Communicator,
+    header: bytes = b"",
+) -> None:
+    with ordered_text(path, comm) as output:
+        output.write(0, header if comm.is_root else b"")
+        for step in steps:
+            output.write(step.round, b"".join(map(as_text, step.blocks)))
+
+
+def _as_csv(run: Pairs) -> bytes:
+    users, items = (np.array(ids.texts, object)[ids.codes] for ids in (run.users, run.items))
+    rows = zip(users, items, run.ratings.tolist(), strict=True)
+    return "".join(f"{user},{item},{rating:g}\n" for user, item, rating in rows).encode()

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import logging
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,15 @@ from hpcopt.cli.steps.paths import check_paths
 from hpcopt.cli.steps.predict_ratings import predict_ratings
 from hpcopt.errors import InputError
 from hpcopt.factors.model import FactorModel
-from hpcopt.io.labels import is_missing, spell
+from hpcopt.io.files.writing import ordered_text
+from hpcopt.io.labels import is_missing, on_one_line, spell
 from hpcopt.io.options import LabelRule
 from hpcopt.io.reading import Reader, name_of
+from hpcopt.io.rows import Rows
 from hpcopt.io.shape import Shape
 from hpcopt.linear.liblinear import in_liblinear_order
-from hpcopt.model_files import load_model
+from hpcopt.model_files import load_on_ranks
+from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 from hpcopt.supervised.metrics import evaluate, truth_of, warn_of_index_base
 from hpcopt.supervised.predictor import Predictor
@@ -48,55 +52,82 @@ def add_options(parser: Parser) -> None:
 def run(options: argparse.Namespace, workers: Workers) -> None:
     comm, name = workers.comm, name_of([options.data])
     check_paths(comm, [options.data, options.model], [options.output, options.json])
-    with comm.together():
-        model = load_model(options.model)
-
+    model = load_on_ranks(options.model, comm)
     if isinstance(model, FactorModel):
         return predict_ratings(model, options, workers)
+
     header, lines = _layout(model, options)
-    reader = Reader(workers, read_options(options, LabelRule.OPTIONAL)).like(
-        options.model, model.encoding
-    )
-    shape, scores, truths, labelled = Shape(), [], [], 0.0
-    with predictions.writer(options.output, comm) as write:
-        for blocks in reader.rounds([options.data]):
-            new_scores = workers.threads.map(model.scores, blocks)
-            write(b"".join([header * comm.is_root, *map(lines, new_scores)]))
+    reader = Reader(workers, read_options(options, LabelRule.OPTIONAL))
+    reader.like(options.model, model.encoding)
+    shape, judged = Shape(), _Judged(model)
+    with ordered_text(options.output, comm) as output:
+        for step in reader.steps([options.data]):
+            scores = workers.threads.map(model.scores, step.blocks)
+            output.write(
+                step.round, b"".join([header if comm.is_root else b"", *map(lines, scores)])
+            )
             header = b""
-            shape = sum(map(Shape.of, blocks), shape)
-            scores += new_scores
-            truths += [truth_of(model.labels, block.labels) for block in blocks]
-            labelled += sum((~is_missing(block.labels)).sum() for block in blocks)
+            shape = sum(map(Shape.of, step.blocks), shape)
+            for block, own_scores in zip(step.blocks, scores, strict=True):
+                judged.add(block, own_scores)
         shape = sum(comm.gather(shape), Shape())
         shape.require_rows(name)
     warn_of_index_base(model.index_base, shape, name)
+    metrics = judged.metrics(name, comm)
+    text = summary.as_liblinear(metrics) if metrics else None
+    predictions.report(metrics or {"rows": shape.rows}, text, options, comm)
 
-    labelled, unknown = comm.total(labelled, sum(np.isnan(truth).sum() for truth in truths))
-    if unknown and labelled:
-        log.warning(f"no metrics: {unknown:,.0f} rows of {name} lack a label that the model knows")
-    unknown = unknown or (model.labels is None and model.outputs > 1)
-    metrics = {"rows": shape.rows} if unknown else evaluate(model, scores, truths, comm)
-    predictions.report(metrics, None if unknown else summary.as_liblinear(metrics), options, comm)
+
+class _Judged:
+    """These are one rank's scores and true labels, which are kept only while metrics need them."""
+
+    def __init__(self, model: Predictor) -> None:
+        self.model = model
+        self.scores: list[np.ndarray] = []
+        self.truths: list[np.ndarray] = []
+        self.labelled = self.unknown = 0
+
+    def add(self, block: Rows, scores: np.ndarray) -> None:
+        truth, lacks_label = truth_of(self.model.labels, block.labels), is_missing(block.labels)
+        if lacks_label.any():  # A spreadsheet's empty row gets a prediction, but is not judged.
+            kept = ~lacks_label | (np.diff(block.sparse().offsets) > 0)
+            scores, truth = scores[kept], truth[kept]
+        self.labelled += int(np.count_nonzero(~lacks_label))
+        self.unknown += int(np.count_nonzero(np.isnan(truth)))
+        if not self.unknown:
+            self.scores.append(scores)
+            self.truths.append(truth)
+
+    def metrics(self, name: str, comm: Communicator) -> dict[str, Any] | None:
+        """Return the metrics of all ranks' rows, if each has a label that the model knows."""
+        labelled, unknown = comm.total(self.labelled, self.unknown)
+        if unknown and labelled:
+            log.warning(
+                f"no metrics: {unknown:,.0f} rows of {name} lack a label that the model knows"
+            )
+        if unknown or not labelled or (self.model.labels is None and self.model.outputs > 1):
+            return None
+        return evaluate(self.model, self.scores, self.truths, comm)
 
 
 def _layout(
     model: Predictor, options: argparse.Namespace
 ) -> tuple[bytes, Callable[[np.ndarray], bytes]]:
-    """The header, and what turns scores into lines."""
+    """Return the output's header, and what turns scores into its lines."""
     if (options.probabilities or options.b) and not model.has_probabilities:
         raise InputError(
             f"{options.model}: has the {model.loss} loss, and only the logistic loss gives "
             "probabilities. --decision-values gives its scores."
         )
     if model.labels is None:
-        return b"", lambda scores: _table(
+        return b"", lambda scores: predictions.table(
             scores if options.decision_values else model.values(scores), "%r", "\t"
         )
-    names = [spell(label) for label in model.labels]
+    names = [on_one_line(spell(label)) for label in model.labels]
     labels = np.array(names, object)
 
     def lines(scores: np.ndarray, numbers: np.ndarray, form: str = "%r", gap: str = "\t") -> bytes:
-        return _table(numbers, form, gap, labels[model.choices(scores)])
+        return predictions.table(numbers, form, gap, labels[model.choices(scores)])
 
     def probabilities(scores: np.ndarray) -> np.ndarray:
         return np.exp(model.log_probabilities(scores))
@@ -106,19 +137,8 @@ def _layout(
         header = " ".join(["labels", *labels[order]])
         return f"{header}\n".encode(), lambda s: lines(s, probabilities(s)[:, order], "%g", " ")
     if options.probabilities:
-        return _header(names), lambda s: lines(s, probabilities(s))
+        return predictions.header(names), lambda s: lines(s, probabilities(s))
     if options.decision_values:
-        return _header(names[-model.outputs :]), lambda s: lines(s, s)
+        return predictions.header(names[-model.outputs :]), lambda s: lines(s, s)
     encoded = np.array([f"{name}\n".encode() for name in names], object)
     return b"", lambda scores: b"".join(encoded[model.choices(scores)])
-
-
-def _header(names: list[str]) -> bytes:
-    return "\t".join(["prediction", *names]).encode() + b"\n"
-
-
-def _table(numbers: np.ndarray, form: str, gap: str, labels: np.ndarray | None = None) -> bytes:
-    cells = np.column_stack([numbers] if labels is None else [labels, numbers])
-    forms = ["%s"] * (labels is not None)
-    line = gap.join(forms + [form] * (cells.shape[1] - len(forms))) + "\n"
-    return (line * len(cells) % tuple(cells.ravel().tolist())).encode()

@@ -11,19 +11,12 @@ import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs, id_text
+from hpcopt.io.ratings.roles import role_of
 
 Array = np.ndarray
 ROLES = "user", "item", "rating"
 ColumnNames = tuple[Any, Any, Any]  # of the user, the item and the rating; None where not given
 UNNAMED: ColumnNames = None, None, None
-
-
-def role_of(name: Any) -> str | None:
-    """Return the role that a column of this name usually has."""
-    from hpcopt.io.ratings.reader import _NAMES
-
-    word = re.split(r"[-_ ](?=rating$)|:", str(name).strip().lower())[-1]
-    return next((role for role, usual in _NAMES.items() if word in usual), None)
 
 
 def pairs_of(table: Any, ratings: Any = None, names: ColumnNames = UNNAMED) -> Pairs:

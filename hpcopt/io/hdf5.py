@@ -69,22 +69,28 @@ def _open(path: str | os.PathLike[str]) -> h5py.File:
 @contextmanager
 def reading(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
     """Open a file of this kind. Any fault met while it is open becomes an InputError."""
+    with decoding(path, kind), _open(path) as file:
+        found, version = text(file.attrs.get("kind", "")), file.attrs.get("format_version")
+        if not found or version is None:
+            raise InputError(
+                f"{path}: an HDF5 file, but not an hpcopt {kind.name}: it lacks the attributes "
+                "'kind' and 'format_version'. See docs/formats.md."
+            )
+        if found != kind.name:
+            raise InputError(f"{path}: is a {found}, where a {kind.name} is needed.")
+        if not 1 <= int(version) <= kind.version:
+            raise InputError(
+                f"{path}: has format version {version}, and this hpcopt reads up to version "
+                f"{kind.version}. It needs a newer hpcopt."
+            )
+        yield file
+
+
+@contextmanager
+def decoding(path: str | os.PathLike[str], kind: Kind) -> Iterator[None]:
+    """Turn any fault that is met in what a file holds into an InputError."""
     try:
-        with _open(path) as file:
-            found, version = text(file.attrs.get("kind", "")), file.attrs.get("format_version")
-            if not found or version is None:
-                raise InputError(
-                    f"{path}: an HDF5 file, but not an hpcopt {kind.name}: it lacks the attributes "
-                    "'kind' and 'format_version'. See docs/formats.md."
-                )
-            if found != kind.name:
-                raise InputError(f"{path}: is a {found}, where a {kind.name} is needed.")
-            if not 1 <= int(version) <= kind.version:
-                raise InputError(
-                    f"{path}: has format version {version}, and this hpcopt reads up to version "
-                    f"{kind.version}. It needs a newer hpcopt."
-                )
-            yield file
+        yield
     except InputError:
         raise
     except (
@@ -114,6 +120,11 @@ def writing(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
 def put(group: h5py.Group, name: str, array: np.ndarray) -> None:
     """Write an array with a checksum."""
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
+
+
+def narrowed(counts: np.ndarray) -> np.ndarray:
+    """Return whole numbers from 0 up in the narrowest unsigned type that holds them."""
+    return counts.astype(np.min_scalar_type(int(counts.max(initial=0))), copy=False)
 
 
 def checked_text(text: str) -> np.bytes_:

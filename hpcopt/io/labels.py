@@ -77,9 +77,11 @@ def class_numbers(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
     """Return each label's place in `classes`, or -1."""
     if labels.dtype == object or isinstance(classes[0], str):
         places = {spell(label): place for place, label in enumerate(classes)}
-        return np.fromiter(
-            (places.get(word, -1) for word in as_words(labels)), np.intp, labels.size
-        )
+        words = as_words(labels)
+        for word in set(words) - set(places):  # The class 7 also goes by the name 007.
+            is_whole = _WHOLE_NUMBER.fullmatch(word)
+            places[word] = places.get(spell(float(word)), -1) if is_whole else -1
+        return np.fromiter(map(places.__getitem__, words), np.intp, labels.size)
     known = np.array(classes)
     order = np.argsort(known)
     nearest = order[np.searchsorted(known[order], labels).clip(max=known.size - 1)]

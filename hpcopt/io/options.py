@@ -1,4 +1,4 @@
-"""What a command tells the readers."""
+"""This module holds what a command tells the readers."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from enum import Enum
 
 
 class LabelRule(Enum):
+    """This says what a row's label must be."""
+
     REQUIRED = "any label"
     NUMBER = "a number, for regression"
     OPTIONAL = "any label or none, for prediction"
@@ -15,7 +17,7 @@ class LabelRule(Enum):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """None means "detect it". Columns are given by name, or by number from 1."""
+    """These say how to read files. None means "detect it". Columns are names or numbers from 1."""
 
     rule: LabelRule = LabelRule.REQUIRED
     format: str = "auto"
@@ -28,16 +30,24 @@ class ReadOptions:
     hash_bits: int | None = None
     seed: int = 0
     missing: Sequence[str] = ()
+    not_missing: Sequence[str] = ()
 
     user_column: str | None = None
     item_column: str | None = None
     rating_column: str | None = None
+
     # How a table was saved.
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    quotes: str | None = None  # double, backslash or none
     skip_lines: int | None = None
+    total_row: bool | None = None
+
+    # What is known of a table from a model or an earlier file. The readers fill these in.
+    column_names: Sequence[str] = ()
+    is_click_log: bool = False
 
     @property
     def names_columns(self) -> bool:

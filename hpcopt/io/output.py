@@ -28,7 +28,7 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = 
         taken[identity] = "another output"
         if os.path.isdir(path) or name.endswith("/"):
             raise InputError(f"{name}: is a folder. Give the name of a file to write.")
-        probe = _temporary_name(path)
+        probe = temporary_name(path)
         try:
             probe.touch()
             probe.unlink()
@@ -45,7 +45,7 @@ def replacing(name: str | os.PathLike[str], is_shared: bool = False) -> Iterator
     Other processes can open a file that `is_shared`, by its `name` attribute.
     """
     path = Path(name).resolve()
-    temporary = _temporary_name(path)
+    temporary = temporary_name(path)
     try:
         if is_stream(name):
             with open(name, "ab") as stream:
@@ -115,7 +115,7 @@ def is_stream(name: str | os.PathLike[str]) -> bool:
     return special or os.fspath(name) in ("/dev/stdout", "/dev/stderr")
 
 
-def _temporary_name(path: Path) -> Path:
+def temporary_name(path: Path) -> Path:
     return path.with_name(f".{_shortened(path)}.{secrets.token_hex(4)}.tmp")
 
 

@@ -1,164 +1,162 @@
-"""The way in for all data: find the files, tell each one's format by its content, read it."""
+"""This module is the way in for all rows: it reads files of any format into one set of features."""
 
 from __future__ import annotations
 
-import glob
-import itertools
 import logging
-import os
-import re
 from collections.abc import Iterator, Sequence
-
-import numpy as np
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from hpcopt.errors import InputError
-from hpcopt.io.formats import Format, detect_format
-from hpcopt.io.libsvm import reader as libsvm
+from hpcopt.io.files.balancing import balanced
+from hpcopt.io.files.base import DataFile, RowsFile
+from hpcopt.io.files.finding import find_files, name_of
+from hpcopt.io.files.schedule import Decoder, Step, in_rounds, read_steps
 from hpcopt.io.options import ReadOptions
+from hpcopt.io.registry import open_file
 from hpcopt.io.rows import Rows
-from hpcopt.io.store import reader as store
 from hpcopt.io.tables.encoding import Encoding
-from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
-from hpcopt.parallel.communicator import Communicator
+from hpcopt.io.tables.merging import Progress, Renumbering, merge_on_ranks
 from hpcopt.parallel.threads import Workers
 
+if TYPE_CHECKING:  # What handles tables imports PyArrow, so it is imported only for a table.
+    from hpcopt.io.tables.table import TableFile
+
+__all__ = ["Reader", "find_files", "name_of"]
 log = logging.getLogger(__name__)
 
 
 class Reader:
-    """Reads files into one set of features. The first table decides how tables are encoded."""
+    """A reader reads files into one set of features. The first file decides what those are.
+
+    Each rank numbers a table's categories in the order in which it meets them. When all rows are
+    read, the ranks agree on the order of first appearance in the whole, and renumber their rows.
+    """
 
     def __init__(self, workers: Workers, options: ReadOptions = ReadOptions()) -> None:
         self.workers, self.options = workers, options
         self.encoding: Encoding | None = None
-        self._fixed_by: str | None = None  # what has settled the features, once something has
+        self.origin: str | None = None  # what has fixed the features, if something has
+        self.renumbering = Renumbering()  # for the blocks of `steps`, once that has ended
+        self._opened: dict[str, DataFile] = {}  # files that were opened early; a pipe opens once
 
-    def like(self, origin: str, encoding: Encoding | None) -> Reader:
+    def like(self, origin: str | None, encoding: Encoding | None) -> Reader:
         """Give the features of `origin`, a model or earlier data. New categories are dropped."""
-        self.encoding, self._fixed_by = encoding, origin
+        self.encoding, self.origin = encoding, origin
         return self
 
+    @property
+    def is_learning(self) -> bool:
+        """Whether the encoding takes in the categories and labels that are read."""
+        return self.encoding is not None and self.origin is None
+
     def shares(self, source: str) -> list[list[Rows]]:
-        """Read all rows, an even share on each rank. The result is in rounds, as for `rounds`."""
-        return list(self._read([source], keep=True))
-
-    def rounds(self, sources: Sequence[str]) -> Iterator[list[Rows]]:
-        """All rows in bounded memory: each round gives the ranks, in order, the next ones."""
-        return self._read(sources, keep=False)
-
-    def part(self, paths: Sequence[str], number: int, count: int) -> list[Rows]:
-        """One of `count` parts of the rows, read by a lone process that hears nothing of the rest.
-
-        Where it cannot seek it reads whole files, and all files of a table, for their categories.
-        """
-        rule = self.options.rule
-        blocks: list[Rows] = []
-        for place, path in enumerate(paths):
-            stream = TextStream(path)
-            found = detect_format(path, stream, self.options) if stream.head else None
-            if found is Format.STORE:
-                self._adopt(path, found, store.read_encoding(path, self.workers.comm))
-                blocks += store.read_part(path, rule, number, count)
-            elif found is Format.LIBSVM and stream.is_plain:
-                self._adopt(path, found, None)
-                blocks += libsvm.read_part(path, stream, rule, number, count)
-            elif found is Format.LIBSVM and len(paths) >= count:
-                if place % count == number:
-                    blocks += itertools.chain(*self.rounds([path]))
-            else:
-                for block in itertools.chain.from_iterable(self.rounds([path])):
-                    cuts = (len(block) * k // count for k in (number, number + 1))
-                    blocks.append(block.take(np.arange(*cuts)))
-        return [block for block in blocks if len(block)]
-
-    def _read(self, sources: Sequence[str], keep: bool) -> Iterator[list[Rows]]:
-        comm, rule = self.workers.comm, self.options.rule
-        for path in find_files(sources, comm):
-            stream, found = None, None
-            with comm.together():
-                if comm.is_root:
-                    stream = TextStream(path)
-                    found = detect_format(path, stream, self.options) if stream.head else None
-            found = comm.broadcast(found)
-            if found is Format.STORE:
-                self._adopt(path, found, store.read_encoding(path, comm))
-                yield from (
-                    [store.read_share(path, comm, rule)]
-                    if keep
-                    else store.read_rounds(path, comm, rule)
-                )
-            elif found is Format.LIBSVM:
-                self._adopt(path, found, None)
-                yield from libsvm.read_rounds(path, stream, self.workers, rule)
-            elif found:
-                yield from self._table(path, stream, found is Format.PARQUET)
-
-    def _table(
-        self, path: str, stream: TextStream | None, is_parquet: bool
-    ) -> Iterator[list[Rows]]:
-        from hpcopt.io.tables.reader import read_table  # PyArrow is slow to import.
-
-        if self._fixed_by and self.encoding is None:
-            raise InputError(
-                f"{name_of([path])}: is a table, but {self._fixed_by} has numbered features and no "
-                "column names to match. If it is LIBSVM text, say so with --format libsvm."
-            )
-        self.encoding, rounds = read_table(
-            path,
-            stream,
-            is_parquet,
-            self.workers,
-            self.options,
-            self.encoding,
-            bool(self._fixed_by),
-        )
+        """Read all rows, evenly over the ranks. In each round they hold consecutive rows."""
+        rounds = list(in_rounds(self.steps([source])))
+        for blocks in rounds:
+            for place, block in enumerate(blocks):
+                blocks[place] = self.renumbering.applied_to(block)
+            blocks[:] = balanced(blocks, self.workers.comm)
         return rounds
 
-    def _adopt(self, path: str, found: Format, encoding: Encoding | None) -> None:
-        """Accept a file whose features are numbered already."""
-        name = name_of([path])
-        if self._fixed_by is None and self.encoding is None:
-            if self.options.names_columns and encoding:
-                log.warning("%s keeps the columns that were chosen when it was converted", name)
-            elif self.options.names_columns:
-                raise InputError(f"{name}: is {found.value}, so options for columns do not apply.")
-            self.like(name, encoding)
-        elif self._fixed_by is None:
-            raise InputError(f"{name}: is {found.value}, which cannot follow a table.")
-        elif encoding and self.encoding and not encoding.gives_the_features_of(self.encoding):
+    def steps(self, sources: Sequence[str]) -> Iterator[Step]:
+        """Read all rows in bounded memory. If `is_learning`, they need `renumbering` afterwards."""
+        comm = self.workers.comm
+        paths = find_files(sources, comm)
+        if self.origin is None:
+            with comm.together():
+                if comm.is_root:
+                    self.settle_features(paths)
+            settled = comm.broadcast((self.encoding, self.origin, self._opened))
+            if not comm.is_root:
+                self.encoding, self.origin, self._opened = settled
+
+        progress: dict[int, Progress] = {}  # at the end of each round
+        for step in read_steps(paths, self, self.workers):
+            if self.encoding:
+                progress[step.round] = Progress.of(self.encoding)
+            yield step
+        if self.encoding and self.is_learning:
+            rounds = list(progress.values())
+            self.renumbering = merge_on_ranks(self.encoding, rounds, name_of(sources), comm)
+            self.encoding = self.renumbering.encoding
+
+    def settle_features(self, paths: Sequence[str]) -> DataFile | None:
+        """Take the features from the first file that has rows, and return that file."""
+        files = filter(None, map(self._open_early, paths))
+        first = next((file for file in files if file.has_rows), None)
+        if isinstance(first, RowsFile):
+            encoding = first.encoding()
+            if self.options.names_columns and not encoding:
+                raise InputError(
+                    f"{first.name}: is {first.description}, so options for columns do not apply."
+                )
+            if self.options.names_columns:
+                log.warning("%s keeps the columns that it was converted with", first.name)
+            self.like(first.name, encoding)
+        elif first:
+            from hpcopt.io.tables.schema import design_encoding
+
+            later = (cast("TableFile", file) for file in files if not isinstance(file, RowsFile))
+            self.encoding = design_encoding(cast("TableFile", first), paths, later)
+        return first
+
+    def open(self, path: str) -> DataFile | None:
+        """Open a file, knowing the columns that a table is expected to have."""
+        if self.encoding is None and self.origin is None:
+            return None  # No file has rows.
+        if path in self._opened:
+            return self._opened.pop(path)
+        return open_file(path, self._expecting())
+
+    def decoder(self, file: DataFile) -> Decoder:
+        """Return what turns a file's chunks into rows, or refuse a file with other features."""
+        if isinstance(file, RowsFile):
+            self._require_same_features(file)
+            return partial(self._decode_rows, file)
+        if self.encoding is None:
             raise InputError(
-                f"{name}: numbers its features differently from {self._fixed_by}. Give the table "
-                "itself, or convert it again with --like and the first store or the model."
+                f"{file.name}: is a table, but {self.origin} has numbered features and no "
+                "column names to match. If it is LIBSVM text, say so with --format libsvm."
             )
+        from hpcopt.io.tables.vectorise import table_decoder
 
+        table = cast("TableFile", file)
+        return table_decoder(table, self.encoding, self.is_learning, self.workers.threads)
 
-def find_files(sources: Sequence[str], comm: Communicator) -> list[str]:
-    """Expand folders and wildcards, on the root, so that all ranks see one list."""
-    with comm.together():
-        paths = [path for source in sources for path in _expand(source)] if comm.is_root else []
-    return comm.broadcast(paths)
+    def _expecting(self) -> ReadOptions:
+        """Return the options, with what the encoding says of a table's first line."""
+        options, known = self.options, self.encoding
+        if known is None:
+            if options.format != "criteo":
+                return options
+            return replace(options, column_names=["Label", "I1", "C1"], is_click_log=True)
+        header = options.header
+        if header is None and not known.has_header and not known.numbers:
+            header = False  # Words alone cannot tell a header from a row.
+        return replace(
+            options, column_names=known.columns, is_click_log=known.log_counts, header=header
+        )
 
+    def _decode_rows(self, file: RowsFile, chunks: list[Any]) -> list[Rows]:
+        decoded = self.workers.threads.map(file.rows, chunks)
+        return [block for blocks in decoded for block in blocks if len(block)]
 
-def name_of(sources: Sequence[str]) -> str:
-    first = "standard input" if sources[0] == STANDARD_INPUT else sources[0]
-    return first if len(sources) == 1 else f"{first} and {len(sources) - 1} more"
+    def _open_early(self, path: str) -> DataFile | None:
+        file = open_file(path, self._expecting())
+        if file:
+            self._opened[path] = file
+        return file
 
-
-def _expand(source: str) -> list[str]:
-    if os.path.isdir(source):
-        try:
-            # Spark and Hadoop mark their own files, such as _SUCCESS, by the first character.
-            names = [name for name in os.listdir(source) if name[0] not in "._"]
-        except OSError as error:
-            raise InputError(f"{source}: {error.strerror}.") from None
-        found = [os.path.join(source, name) for name in names]
-    elif source == STANDARD_INPUT or os.path.exists(source):
-        return [source]
-    elif not (found := glob.glob(source)):
-        raise InputError(f"{source}: no such file or folder.")
-    return [path for entry in sorted(found, key=_counting_order) for path in _expand(entry)]
-
-
-def _counting_order(name: str) -> list[str]:
-    """part-2 comes before part-10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+    def _require_same_features(self, file: RowsFile) -> None:
+        if self.origin is None:
+            raise InputError(f"{file.name}: is {file.description}, which cannot follow a table.")
+        if file.name == self.origin or self.encoding is None:
+            return
+        encoding = file.encoding()
+        if encoding and not encoding.gives_the_features_of(self.encoding):
+            raise InputError(
+                f"{file.name}: numbers its features differently from {self.origin}. Give the "
+                "table itself, or convert it again with --like and the first store or the model."
+            )

@@ -15,7 +15,7 @@ import numpy as np
 from hpcopt.backends.interface import Dataset
 from hpcopt.errors import InputError
 from hpcopt.io.rows import Rows
-from hpcopt.io.tables.encoding import key
+from hpcopt.io.words.keys import key
 from hpcopt.linear.losses.base import Targets
 from hpcopt.linear.problem import GIVEN, LinearProblem
 from hpcopt.matrices.sparse import BadRow, Sparse

@@ -21,7 +21,7 @@ from hpcopt.supervised.affine import AffineMap
 from hpcopt.supervised.predictor import Predictor, read_predictor, write_predictor
 
 Array = np.ndarray
-NETWORK_MODEL = hdf5.Kind("network model", 1)
+NETWORK_MODEL = hdf5.Kind("network model", 2)
 _ROWS_AT_ONCE = 1 << 12
 
 

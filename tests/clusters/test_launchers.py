@@ -13,8 +13,8 @@ import pytest
 from support import INPUTS, ROOT, command, execute, python, refusal, require, require_root
 
 from hpcopt import load_model
-from hpcopt.io.options import LabelRule
-from hpcopt.io.store.reader import Store
+from hpcopt.io.options import ReadOptions
+from hpcopt.io.parts import plan_reading, read_part
 
 CLEAN = INPUTS / "clean.svm"
 
@@ -100,8 +100,7 @@ def huge_store(rows=600_000, width=4000):
 
 def test_row_offsets_past_two_to_the_31_find_their_entries():
     rows, width = huge_store()
-    with h5py.File("huge.h5") as file:
-        (block,) = Store("huge.h5", file, LabelRule.REQUIRED).part(rows - 1, rows)
+    (block,) = read_part(plan_reading(["huge.h5"], ReadOptions()), ["huge.h5"], rows - 1, rows)
     assert np.array_equal(block.features.values, np.arange(1, width + 1))
 
 

@@ -32,7 +32,7 @@ WORDS += [
 
 def outcome(text, dialect, kernel_from_bytes):
     libsvm._KERNEL_FROM_BYTES = kernel_from_bytes
-    _, rows = libsvm.parse(text, dialect, LabelRule.OPTIONAL)
+    rows = libsvm.parse(text, dialect, LabelRule.OPTIONAL)
     if isinstance(rows, libsvm.Fault):
         return rows
     features = rows.features

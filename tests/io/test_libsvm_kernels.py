@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcopt.io.libsvm import kernels
+from hpcopt.io.text.number_kernels import powers_of_ten
 
 getcontext().prec = 1200
 
@@ -15,7 +16,7 @@ def parse(word):
     line = np.frombuffer(f"1 1:{word}\n".encode(), np.uint8)
     arrays = np.empty((1, 2), np.int64), np.empty(1), np.zeros(2, np.int64), np.empty(1, np.uint32)
     values = np.empty(1)
-    _, rows = kernels.parse_lines(line, 0, 0, ord("."), kernels.powers_of_ten(), *arrays, values)
+    _, rows = kernels.parse_lines(line, 0, 0, ord("."), powers_of_ten(), *arrays, values)
     return values[0] if rows else None
 
 

@@ -17,7 +17,7 @@ def test_many_runs_are_mixed_evenly_and_no_row_is_lost_or_torn(monkeypatch, dens
         for k in range(0, 2000, 100)
         for b in matrix_blocks(x[k : k + 100], np.arange(k, k + 100.0), 1)
     ]
-    mixed = Rows.stack([*shuffle.shuffled(blocks, "X", ".", seed=1)])
+    mixed = Rows.stack([*shuffle.shuffled(blocks, sum(b.work()[-1] for b in blocks), ".", seed=1)])
     order = mixed.labels.astype(int)
     assert sorted(order) == [*range(2000)]
     assert abs(order.reshape(8, -1).mean(axis=1) - 1000).max() < 150

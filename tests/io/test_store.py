@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from building import read
 from sklearn.datasets import load_svmlight_file
-from support import command, optimum, random_problem, save_libsvm, train
+from support import ROOT, command, optimum, random_problem, save_libsvm, train
 
 from hpcopt.errors import InputError
 from hpcopt.io import workloads
@@ -26,13 +26,12 @@ def write_by_hand(path, x, y, **changes):
 
 
 def read_by_hand(path):
-    with h5py.File(path) as file:
-        if "dense" in file:
-            return file["dense"][:], file["labels"][:]
-        indices = file["indices"][:] - file.attrs["index_base"]
-        values = file["values"][:] if "values" in file else np.ones(indices.size)
-        shape = len(file["labels"]), file.attrs["features"]
-        return sp.csr_matrix((values, indices, file["offsets"][:]), shape), file["labels"][:]
+    """Run the recipe of docs/formats.md, which needs only h5py, NumPy and SciPy."""
+    page = (ROOT / "docs" / "formats.md").read_text()
+    (recipe,) = (code for code in page.split("```") if "def read_store" in code)
+    names = {}
+    exec(recipe.removeprefix("python"), names)
+    return names["read_store"](path)
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -85,7 +84,7 @@ def test_a_truncated_or_corrupted_store_is_refused():
     command("convert", save_libsvm("data.svm", *random_problem()), "data.h5")
     whole = Path("data.h5").read_bytes()
     with h5py.File("data.h5") as file:
-        place = file["values"].id.get_chunk_info(0).byte_offset
+        place = file["blocks/0/values"].id.get_offset()
     for damaged in whole[:-100], whole[:place] + b"\1\2" + whole[place + 2 :]:
         Path("data.h5").write_bytes(damaged)
         with pytest.raises(InputError, match="damaged or truncated"):

@@ -16,7 +16,6 @@ from support import REFERENCE, command, needs_reference, optimum, refusal, train
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
-from hpcopt.io.tables import delimited
 from hpcopt.io.text import chunks
 
 TABLE = "size,city,price,sold\n1.5,K\xf6ln,1200.5,yes\n,Bonn,30,no\n-2,K\xf6ln,0.25,no\n4,,7,yes\n"
@@ -167,9 +166,8 @@ def test_random_tables_read_as_pandas_reads_them(rows, separator, encoding, piec
         for a, b, y, code in zip(peer["a"], peer["b"], peer["y"], codes, strict=True)
     ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunks, "_PIECE_BYTES", piece)
-        patch.setattr(delimited, "_SLAB_BYTES", piece)
-        patch.setattr("hpcopt.io.text.streams._CHUNK_BYTES", 4 * piece)
+        patch.setattr(chunks, "_CHUNK_BYTES", piece)
+        patch.setattr("hpcopt.io.text.streams._READ_BYTES", 4 * piece)
         assert read("t", workers_of(threads=3), decimal=".") == expected
 
 

@@ -1,4 +1,4 @@
-"""The options of every command that reads data."""
+"""These are the options of every command that reads data."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ RATINGS_HELP = "a table of user, item and rating; a :: or Matrix Market file; or
 
 
 def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
-    """A command that applies a model takes the features from it, and cannot choose them."""
+    """Add the options for rows. A command that applies a model cannot choose the features."""
     add = parser.add_argument_group("columns of a table, by name or by number from 1").add_argument
     add("--label", metavar="COLUMN", help="default: the one named label, target, class or y")
     if chooses_features:
@@ -32,6 +32,13 @@ def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
             help="hash categories into 2^B features (default: one-hot; 22 for criteo)",
         )
         add("--seed", type=count, default=0, metavar="N", help="for hashing and all random choices")
+    add(
+        "--not-missing",
+        action="append",
+        default=[],
+        metavar="WORD",
+        help="a label such as NA that is a class",
+    )
     add("--format", choices=["auto", "libsvm", "csv", "criteo"], default="auto")
     add_file_options(parser)
 
@@ -49,7 +56,11 @@ def add_file_options(parser: Parser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", type=_encoding, help="default: UTF-8 or UTF-16, else Windows-1252")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--quotes", choices=["double", "backslash", "none"], help="how a quoted cell holds a quote")
     add("--skip-lines", type=count, metavar="N", help="lines of title above the table")
+    add(
+        "--total-row", action=argparse.BooleanOptionalAction, help="whether the last row has totals"
+    )
 
 
 def read_options(options: argparse.Namespace, rule: LabelRule) -> ReadOptions:

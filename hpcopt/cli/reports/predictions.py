@@ -1,29 +1,36 @@
-"""Where `predict` puts its lines and its metrics, whatever the model."""
+"""This module writes the lines and the metrics of `predict`, whatever the model."""
 
 from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from hpcopt.cli.reports import summary
-from hpcopt.io.output import replacing
 from hpcopt.parallel.communicator import Communicator
 
 
-@contextmanager
-def writer(path: str | None, comm: Communicator) -> Iterator[Callable[[bytes], None]]:
-    """What every rank calls with its lines, which the root writes in the ranks' order."""
-    with replacing(path) if path and comm.is_root else nullcontext(sys.stdout.buffer) as output:
-        yield lambda lines: output.writelines(comm.in_rank_order(lines))
+def header(names: list[str]) -> bytes:
+    return "\t".join(["prediction", *names]).encode() + b"\n"
+
+
+def table(numbers: np.ndarray, form: str, gap: str, labels: np.ndarray | None = None) -> bytes:
+    """Return a line for each row: its label if there is one, and then its numbers in this form."""
+    cells = np.column_stack([numbers] if labels is None else [labels, numbers])
+    forms = [form] * cells.shape[1]
+    if labels is not None:
+        forms[0] = "%s"
+    line = gap.join(forms) + "\n"
+    return (line * len(cells) % tuple(cells.ravel().tolist())).encode()
 
 
 def report(
     metrics: Mapping[str, Any], text: str | None, options: argparse.Namespace, comm: Communicator
 ) -> None:
-    """The text keeps out of the predictions' way."""
+    """Write the metrics, and print their text where it is out of the predictions' way."""
     with comm.together():
         if comm.is_root and options.json:
             summary.write_json(options.json, metrics)

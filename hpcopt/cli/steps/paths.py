@@ -1,4 +1,4 @@
-"""Checking a command's output paths before it starts work."""
+"""This module checks a command's output paths before it starts work."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ import re
 from collections.abc import Sequence
 
 from hpcopt.errors import InputError
-from hpcopt.io import hdf5
+from hpcopt.io import hdf5, registry
 from hpcopt.io.output import check_outputs
 from hpcopt.io.ratings.store import RATINGS_STORE
 from hpcopt.io.reading import find_files
 from hpcopt.io.store.reader import STORE
-from hpcopt.io.text.streams import TextStream
+from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.parallel.communicator import Communicator
+
+# These are the ways in which hpcopt's own outputs begin. A command may replace those.
+_OWN_OUTPUT = re.compile(rb"\s*[{\[<]|prediction\t|labels \S+ \S+|solver_type |\x89PNG|%PDF")
+_PAIRS = re.compile(rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]")
 
 
 def check_paths(
@@ -22,10 +26,11 @@ def check_paths(
     outputs: Sequence[str | None],
     writes_data: bool = False,
 ) -> None:
+    """Refuse outputs that cannot be written, or that would replace an input or other data."""
     files = find_files([source for source in inputs if source], comm)
     with comm.together():
         if comm.is_root:
-            check_outputs(outputs, files)
+            check_outputs(outputs, ["/dev/stdin" if f == STANDARD_INPUT else f for f in files])
             for path in () if writes_data else filter(None, outputs):
                 if os.path.isfile(path) and _holds_data(path):
                     raise InputError(
@@ -35,14 +40,23 @@ def check_paths(
 
 
 def _holds_data(path: str) -> bool:
+    """Return whether a file looks like a store, LIBSVM text, ratings or a table of any width."""
     try:
-        head = TextStream(path).head[:4096]
+        stream = TextStream(path)
     except InputError:
         return False
+    head = stream.head
     if head.startswith(hdf5.SIGNATURE):
         return hdf5.kind_of(path) in (STORE.name, RATINGS_STORE.name)
-    pairs, table = rb"(?m)^[^\s{]+[ \t]+\d+:[-+.\d]", rb"(?:[^\n{,;\t]*[,;\t][^\n]*\n){2}"
-    ratings = re.match(rb"%%MatrixMarket|[^\n]+::[^\n]+::", head)
-    return bool(
-        head.startswith(b"PAR1") or ratings or re.search(pairs, head) or re.match(table, head)
+    if stream.is_compressed or any(re.match(known.signature, head) for known in registry.FORMATS):
+        return True
+    if _OWN_OUTPUT.match(head) and not re.match(rb"[^\n]*\t(label|target|class|y)\s", head):
+        return False
+    if head.startswith(b"%%MatrixMarket") or _PAIRS.search(head[: 1 << 16]):
+        return True
+    lines = [line for line in head.split(b"\n", 200)[:200] if line.strip()]
+    with_cells = sum(bool(re.search(rb"[,;\t|]|::|[\d\"] +[-+.\d\"]", line)) for line in lines)
+    is_one_long_line = len(lines) == 1 and stream.extend_head()
+    return with_cells > 0 and (
+        is_one_long_line or (with_cells >= 2 and 2 * with_cells > len(lines))
     )

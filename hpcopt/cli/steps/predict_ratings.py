@@ -1,4 +1,4 @@
-"""`predict` with a factorisation: one rating a line, for pairs of user and item."""
+"""This is `predict` for a factorisation: it writes a rating for each pair of user and item."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from hpcopt.cli.options.reading import read_options
 from hpcopt.cli.reports import predictions, summary
 from hpcopt.errors import InputError
 from hpcopt.factors.model import FactorModel
+from hpcopt.io.files.writing import ordered_text
 from hpcopt.io.options import LabelRule
 from hpcopt.parallel.threads import Workers
 
@@ -18,20 +19,20 @@ log = logging.getLogger(__name__)
 
 
 def predict_ratings(model: FactorModel, options: argparse.Namespace, workers: Workers) -> None:
-    from hpcopt.io.ratings.reader import read_ratings  # PyArrow is slow to import.
+    from hpcopt.io.ratings.reader import rating_steps  # PyArrow is slow to import.
 
     if options.probabilities or options.decision_values or options.b:
         raise InputError(f"{options.model}: predicts ratings, which have no classes to score.")
     comm, sums = workers.comm, np.zeros(3)
-    with predictions.writer(options.output, comm) as write:
-        for runs in read_ratings(
+    with ordered_text(options.output, comm) as output:
+        for step in rating_steps(
             [options.data], workers, read_options(options, LabelRule.OPTIONAL)
         ):
-            scores = [model.scores(run.users, run.items) for run in runs]
-            write("".join(f"{score!r}\n" for some in scores for score in some.tolist()).encode())
-            for run, some in zip(runs, scores, strict=True):
+            scores = [model.scores(run.users, run.items) for run in step.blocks]
+            output.write(step.round, b"".join(predictions.table(s, "%r", "") for s in scores))
+            for run, own in zip(step.blocks, scores, strict=True):
                 strange = np.count_nonzero(np.minimum(*model.places(run.users, run.items)) < 0)
-                sums += np.array([some.size, strange, np.square(some - run.ratings).sum()])
+                sums += np.array([own.size, strange, np.square(own - run.ratings).sum()])
         rows, unknown, squares = comm.total(*sums)
         if not rows:
             raise InputError(f"{options.data}: has no pairs.")

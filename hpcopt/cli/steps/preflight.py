@@ -54,7 +54,7 @@ def _read_beginning(command: str, options: argparse.Namespace, workers: Workers)
     if command == "factorize" or getattr(options, "ratings", False):
         next(read_ratings(sources, workers, reading), None)
     else:
-        next(Reader(workers, reading).rounds(sources), None)
+        next(Reader(workers, reading).steps(sources), None)
 
 
 def check_log_folder(pattern: str | None) -> None:

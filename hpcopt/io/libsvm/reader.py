@@ -1,74 +1,59 @@
-"""Reading and writing LIBSVM text, with the parsing shared among ranks and threads."""
+"""This module reads LIBSVM text."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from hpcopt.errors import InputError
+from hpcopt.io.files.base import Contents, RowsFile
+from hpcopt.io.files.text import TextFile
 from hpcopt.io.labels import Label, as_words, spell
+from hpcopt.io.libsvm import kernels
 from hpcopt.io.libsvm.syntax import BadLine, Dialect, decode, parse_label, parse_line, quoted
-from hpcopt.io.options import LabelRule
+from hpcopt.io.options import LabelRule, ReadOptions
 from hpcopt.io.rows import Rows
-from hpcopt.io.text.chunks import (
-    MAX_LINE_BYTES,
-    Fault,
-    LineCounter,
-    deal_lines,
-    line_at,
-    lines_of_part,
-)
+from hpcopt.io.text.chunks import Chunk, Fault, count_lines, overlong_line
+from hpcopt.io.text.number_kernels import powers_of_ten
 from hpcopt.io.text.streams import TextStream
 from hpcopt.matrices.sparse import BadRow, Sparse, index_type
-from hpcopt.parallel.threads import Workers
 
 # Below this, Python is done before the kernel could be loaded.
 _KERNEL_FROM_BYTES = 1 << 15
 
 
-def read_rounds(
-    path: str, stream: TextStream | None, workers: Workers, rule: LabelRule
-) -> Iterator[list[Rows]]:
-    """Each round gives the ranks, in order, the next rows."""
-    name, dialect = workers.comm.broadcast(
-        (stream.name, Dialect.of(stream.head)) if stream else (path, Dialect(False, False))
-    )
-    counter = LineCounter(name, workers.comm)
-    for texts in deal_lines(path, stream, workers):
-        pieces = workers.threads.map(lambda text: parse(text, dialect, rule), texts)
-        yield [rows for rows in counter.accept(pieces) if len(rows)]
+class LibsvmFile(TextFile, RowsFile):
+    """This is a file whose lines each hold a label and pairs of the form index:value."""
+
+    def __init__(self, stream: TextStream, options: ReadOptions) -> None:
+        super().__init__(stream, options)
+        self.dialect = Dialect.of(stream.head)
+
+    def rows(self, chunk: Chunk) -> list[Rows]:
+        parsed = parse(chunk.text, self.dialect, self.options.rule)
+        if isinstance(parsed, Fault):
+            raise self.error(chunk, parsed)
+        return [parsed]
+
+    def contents_of(self, text: bytes) -> Contents:
+        rows, entries = text.count(b"\n"), text.count(b":")
+        return Contents(rows, entries, is_binary=text.count(b":1 ") + rows >= entries)
 
 
-def read_part(
-    path: str, stream: TextStream, rule: LabelRule, number: int, count: int
-) -> list[Rows]:
-    """One of `count` runs of a plain file's lines."""
-    blocks, dialect = [], Dialect.of(stream.head)
-    for start, text in lines_of_part(path, number, count):
-        _, rows = parse(text, dialect, rule)
-        if isinstance(rows, Fault):
-            raise InputError(f"{path}, line {line_at(path, start) + rows.line}: {rows.cause}")
-        blocks.append(rows)
-    return blocks
+def parse(text: bytes, dialect: Dialect, rule: LabelRule) -> Rows | Fault:
+    """Return the rows of some lines, or the first fault among them."""
+    if fault := overlong_line(text):
+        return fault
+    parser = _Parser(text, count_lines(text), dialect)
+    parser.scan()
+    labels, features = parser.labels(rule), parser.features()
+    if parser.faults or features is None:
+        at, cause = min(parser.faults)
+        return Fault(text.count(b"\n", 0, at), cause)
+    matrix, ids = features
+    return Rows.of(matrix, ids, labels)
 
 
-def parse(text: bytes, dialect: Dialect, rule: LabelRule) -> tuple[int, Rows | Fault]:
-    """The number of lines, and their rows or the first fault among them."""
-    lines = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
-    if text and not text.endswith(b"\n"):
-        return lines, Fault(lines, f"is longer than {MAX_LINE_BYTES >> 20} MiB, the limit.")
-    piece = _Piece(text, lines, dialect)
-    piece.scan()
-    labels, features = piece.labels(rule), piece.features()
-    if piece.faults or features is None:
-        at, cause = min(piece.faults)
-        return lines, Fault(text.count(b"\n", 0, at), cause)
-    return lines, Rows.of(*features, labels)
-
-
-class _Piece:
-    """One piece of text on its way to arrays. Faults are noted with their byte position."""
+class _Parser:
+    """This turns one chunk of text into arrays. It notes faults with their byte position."""
 
     def __init__(self, text: bytes, lines: int, dialect: Dialect) -> None:
         self.text, self.dialect = text, dialect
@@ -82,6 +67,7 @@ class _Piece:
         self.indices, self.values = np.empty(pairs, np.uint32), np.empty(pairs)
 
     def scan(self) -> None:
+        """Parse the lines: plain ones by the kernel, and each that it stops at in Python."""
         at = 0
         while at < len(self.text) and not self.faults:
             if len(self.text) >= _KERNEL_FROM_BYTES:
@@ -90,6 +76,7 @@ class _Piece:
                 at = self._scan_one_line(at)
 
     def labels(self, rule: LabelRule) -> np.ndarray:
+        """Return the labels, after reading in Python those that are no plain numbers."""
         numbers = self.numbers[: self.rows]
         unread = np.flatnonzero(np.isnan(numbers))
         meanings: dict[bytes | str, Label] = {}
@@ -111,6 +98,7 @@ class _Piece:
         return words
 
     def features(self) -> tuple[Sparse, range] | None:
+        """Return the checked matrix and the range of its ids, or None after a fault."""
         offsets = self.offsets[: self.rows + 1]
         indices, values = self.indices[: offsets[-1]], self.values[: offsets[-1]]
         ids = range(int(indices.min()), int(indices.max()) + 1) if indices.size else range(0)
@@ -121,14 +109,12 @@ class _Piece:
             return None
 
     def _scan_plain_lines(self, at: int) -> int:
-        from hpcopt.io.libsvm import kernels
-
         at, self.rows = kernels.parse_lines(
             np.frombuffer(self.text, np.uint8),
             at,
             self.rows,
             ord("," if self.dialect.comma_in_values else "."),
-            kernels.powers_of_ten(),
+            powers_of_ten(),
             self.spans,
             self.numbers,
             self.offsets,

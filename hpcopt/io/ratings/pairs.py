@@ -18,11 +18,14 @@ from hpcopt.io.sampling import scrambled
 
 Array = np.ndarray
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,18}", re.ASCII)
+_INVISIBLE_ENDS = re.compile(r"^[\s\u200b\u2060\ufeff]+|[\s\u200b\u2060\ufeff]+$")
 
 
 def id_text(given: Any) -> str:
     """Return an id's text, in which case and leading zeros count. Only 5.0 is the same as 5."""
     text = unicodedata.normalize("NFC", str(given).strip())
+    if not text.isascii():
+        text = _INVISIBLE_ENDS.sub("", text)
     if text.endswith("0") and "." in text and re.fullmatch(r"-?\d+\.0+", text):
         return text.partition(".")[0]
     return text

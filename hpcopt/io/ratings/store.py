@@ -1,44 +1,119 @@
-"""The HDF5 store of ratings. docs/formats.md gives its layout."""
+"""This module writes and reads the HDF5 store of ratings. docs/formats.md gives its layout."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
+import h5py
 import numpy as np
 
+from hpcopt.errors import InputError
 from hpcopt.io import hdf5
+from hpcopt.io.files.base import DataFile, Part
+from hpcopt.io.files.schedule import Step
+from hpcopt.io.options import LabelRule
 from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs
+from hpcopt.io.store import compact
+from hpcopt.io.store.blocks import Block, BlockIndex, writing_blocks
+from hpcopt.parallel.communicator import Communicator
 
-RATINGS_STORE = hdf5.Kind("ratings store", 1)
-
-
-def write_ratings(path: str, runs: Sequence[Pairs]) -> str:
-    """Returns a description."""
-    sizes = []
-    with hdf5.writing(path, RATINGS_STORE) as file:
-        for name in "user", "item":
-            columns: list[CodedIds] = [getattr(run, f"{name}s") for run in runs]
-            ids = Ids.sorted({text for column in columns for text in column.counts()})
-            ids.save(file, f"{name}_ids")
-            hdf5.put(
-                file, f"{name}s", np.concatenate([column.places_in(ids) for column in columns])
-            )
-            sizes.append(f"{len(ids):,} {name}s")
-        hdf5.put(file, "ratings", ratings := np.concatenate([run.ratings for run in runs]))
-    return f"{ratings.size:,} ratings, {', '.join(sizes)}"
+Array = np.ndarray
+RATINGS_STORE = hdf5.Kind("ratings store", 2)
+_SIDES = "user", "item"
+_RUN_RATINGS = 1 << 24  # A run has the whole tables of ids, so it should be longer than they are.
 
 
-def read_part(path: str, number: int, count: int) -> Pairs:
-    with hdf5.reading(path, RATINGS_STORE) as file:
-        stored = hdf5.dataset(file, "ratings", "fiu", [None])
-        rows, columns = slice(*(stored.size * k // count for k in (number, number + 1))), []
-        for name in "user", "item":
-            ids = Ids.load(file, f"{name}_ids")
-            codes = hdf5.dataset(file, f"{name}s", "iu", [stored.size])[rows]
-            if codes.size and not 0 <= codes.min() <= codes.max() < len(ids):
-                raise hdf5.Damaged(f"'{name}s' has a place that '{name}_ids' lacks.")
-            columns.append(CodedIds(ids.texts, codes.astype(np.int32, copy=False)))
-        ratings = stored[rows].astype(np.float64, copy=False)
-        if np.isinf(ratings).any():
-            raise hdf5.Damaged("a rating is infinite.")
-    return Pairs(columns[0], columns[1], ratings)
+def write_ratings(path: str, steps: Iterable[Step], source: str, comm: Communicator) -> str:
+    """Write each rank's runs of pairs, and return a description of all.
+
+    A rank numbers the ids as it meets them, and rewrites its blocks when all ids are known.
+    """
+    seen: list[dict[str, int]] = [{}, {}]
+    count = 0
+    with writing_blocks(path, RATINGS_STORE, comm) as writer:
+        for step in steps:
+            blocks = [_block(run, seen) for run in step.blocks if run.ratings.size]
+            writer.write(step.round, blocks)
+            count += sum(block.rows for block in blocks)
+        count = sum(comm.gather(count))
+        if not count:
+            raise InputError(f"{source}: has no ratings.")
+        tables = [_all_ids(own, comm) for own in seen]
+        users, items = (ids.find(list(own)) for ids, own in zip(tables, seen, strict=True))
+
+        def describe(file: h5py.File) -> None:
+            for side, ids in zip(_SIDES, tables, strict=True):
+                ids.save(file, f"{side}_ids")
+
+        writer.rewrite(["users", "items"], lambda u, i: {"users": users[u], "items": items[i]})
+        writer.describe(describe)
+    return f"{count:,} ratings, {len(tables[0]):,} users, {len(tables[1]):,} items"
+
+
+def _block(run: Pairs, seen: list[dict[str, int]]) -> Block:
+    """Return the arrays of a run, and add its ids to those that this rank has seen."""
+    arrays = compact.packed_numbers("ratings", run.ratings)
+    for side, numbers, ids in zip(_SIDES, seen, (run.users, run.items), strict=True):
+        used = np.flatnonzero(np.bincount(ids.codes))
+        own = np.zeros(len(ids.texts), np.int32)
+        own[used] = [numbers.setdefault(ids.texts[k], len(numbers)) for k in used.tolist()]
+        arrays[f"{side}s"] = own[ids.codes]
+    return Block(run.ratings.size, run.ratings.size, arrays)
+
+
+def _all_ids(own: dict[str, int], comm: Communicator) -> Ids:
+    texts: set[str] = set()
+    for theirs in comm.in_rank_order(list(own)):
+        texts.update(theirs)
+    return Ids(comm.broadcast(Ids.sorted(texts).texts))
+
+
+class RatingsStoreFile(DataFile):
+    """This is a store of ratings."""
+
+    def chunks(self, part: Part) -> Iterator[Pairs]:
+        with hdf5.reading(self.path, RATINGS_STORE) as file:
+            tables = [Ids.load(file, f"{side}_ids") for side in _SIDES]
+            read = _runs_of_blocks if int(file.attrs["format_version"]) > 1 else _runs_of_arrays
+            for users, items, ratings in read(file, part):
+                if np.isinf(ratings).any():
+                    raise hdf5.Damaged("a rating is infinite.")
+                if self.options.rule is LabelRule.NUMBER and np.isnan(ratings).any():
+                    raise InputError(
+                        f"{self.name}: has pairs without a rating. If they are clicks, use --implicit."
+                    )
+                yield Pairs(
+                    _coded(users, "users", tables[0]), _coded(items, "items", tables[1]), ratings
+                )
+
+
+def _coded(places: Array, name: str, ids: Ids) -> CodedIds:
+    return CodedIds(
+        ids.texts, compact.places_of(places, name, len(ids)).astype(np.int32, copy=False)
+    )
+
+
+def _runs_of_arrays(file: h5py.File, part: Part) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the users, items and ratings of a part of a store of format version 1."""
+    ratings = hdf5.dataset(file, "ratings", "fiu", [None])
+    users, items = (hdf5.dataset(file, f"{side}s", "iu", [ratings.size]) for side in _SIDES)
+    first, last = part.of(ratings.size)
+    for start, stop in pairwise([*range(first, last, _RUN_RATINGS), last]):
+        yield users[start:stop], items[start:stop], ratings[start:stop].astype(np.float64)
+
+
+def _runs_of_blocks(file: h5py.File, part: Part) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the users, items and ratings of a part, from many blocks at a time."""
+    index = BlockIndex(file)
+    ends = np.append(0, np.cumsum(index.rows))
+    first, last = part.of(int(ends[-1]))
+    for start, stop in pairwise([*range(first, last, _RUN_RATINGS), last]):
+        pieces = []
+        for place in np.flatnonzero((ends[1:] > start) & (ends[:-1] < stop)).tolist():
+            block = index.read(place)
+            columns = [compact.sized(block.arrays, f"{side}s", block.rows) for side in _SIDES]
+            columns.append(compact.numbers_of(block.arrays, "ratings", block.rows))
+            pieces.append([c[max(0, start - ends[place]) : stop - ends[place]] for c in columns])
+        users, items, ratings = map(np.concatenate, zip(*pieces, strict=True))
+        yield users, items, ratings

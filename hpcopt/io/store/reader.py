@@ -1,157 +1,154 @@
-"""Reading the HDF5 data store. docs/formats.md gives its layout."""
+"""This module reads the HDF5 data store, and checks all of it. docs/formats.md gives its layout."""
 
 from __future__ import annotations
 
-import bisect
-import math
+import json
 from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
+from hpcopt.io.files.base import Contents, Part, RowsFile
 from hpcopt.io.hdf5 import Damaged
 from hpcopt.io.labels import is_missing
-from hpcopt.io.options import LabelRule
-from hpcopt.io.rows import BLOCK_ENTRIES, MAX_FEATURE_ID, ROW_COST, Rows, check_dense, row_blocks
+from hpcopt.io.options import LabelRule, ReadOptions
+from hpcopt.io.rows import MAX_FEATURE_ID, ROW_COST, Rows, check_dense, row_blocks
+from hpcopt.io.store import compact
+from hpcopt.io.store.arrays import ArrayStore
+from hpcopt.io.store.blocks import Block, BlockIndex
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.text.streams import TextStream
+from hpcopt.io.words.keys import key
 from hpcopt.matrices.sparse import BadRow, Sparse, index_type
-from hpcopt.parallel.communicator import Communicator
 
-STORE = hdf5.Kind("data store", 1)
-
-
-def read_encoding(path: str, comm: Communicator) -> Encoding | None:
-    with comm.together(), hdf5.reading(path, STORE) as file:
-        encoding = Encoding.load(file)
-    return encoding
+Array = np.ndarray
+STORE = hdf5.Kind("data store", 2)
 
 
-def size_of(path: str) -> tuple[int, int, bool]:
-    """The rows, the stored entries, and whether those are all 1."""
+def read_encoding(path: str) -> Encoding | None:
     with hdf5.reading(path, STORE) as file:
-        store = Store(path, file, LabelRule.OPTIONAL)
-        is_binary = store.dense is None and store.values is None
-        return store.rows, store.work - ROW_COST * store.rows, is_binary
+        return Encoding.load(file)
 
 
-def read_share(path: str, comm: Communicator, rule: LabelRule) -> list[Rows]:
-    """This rank's contiguous rows, balanced by non-zeros."""
-    with comm.together():
-        blocks = read_part(path, rule, comm.rank, comm.size)
-    return blocks
+class _Chunk(NamedTuple):
+    first_row: int
+    block: Block
+    work: tuple[int, int] | None = None  # Only rows that start within this much work are wanted.
 
 
-def read_part(path: str, rule: LabelRule, number: int, count: int) -> list[Rows]:
-    with hdf5.reading(path, STORE) as file:
-        return list(Store(path, file, rule).part(number, count))
+class StoreFile(RowsFile):
+    """This is a store. Its parts are even in entries, so that the ranks have equal work."""
 
+    def __init__(self, stream: TextStream, options: ReadOptions) -> None:
+        super().__init__(stream, options)
+        with hdf5.reading(self.path, STORE) as file:
+            base, width = int(file.attrs["index_base"]), int(file.attrs["features"])
+            if base not in (0, 1) or not 0 <= width <= MAX_FEATURE_ID + 1 - base:
+                raise Damaged(f"index_base is {base} and features is {width}.")
+            self.ids = range(base, base + width)
+            self._has_blocks = int(file.attrs["format_version"]) > 1
+            self._spellings = _label_spellings(file) if self._has_blocks else {}
 
-def read_rounds(path: str, comm: Communicator, rule: LabelRule) -> Iterator[list[Rows]]:
-    """The store in bounded memory: each round gives the ranks, in order, the next rows."""
-    with comm.together(), hdf5.reading(path, STORE) as file:
-        rounds = math.ceil(Store(path, file, rule).work / (4 * BLOCK_ENTRIES * comm.size))
-    for turn in range(rounds):
-        with comm.together(), hdf5.reading(path, STORE) as file:
-            store = Store(path, file, rule)
-            blocks = list(store.part(turn * comm.size + comm.rank, rounds * comm.size))
-        yield blocks
+    def encoding(self) -> Encoding | None:
+        return read_encoding(self.path)
 
+    def contents(self) -> Contents:
+        with hdf5.reading(self.path, STORE) as file:
+            if not self._has_blocks:
+                return ArrayStore(file, len(self.ids)).contents()
+            index = BlockIndex(file)
+            return Contents(index.rows.sum(), index.entries.sum(), bool(file.attrs.get("binary")))
 
-class Store:
-    def __init__(self, path: str, file: h5py.File, rule: LabelRule) -> None:
-        self.path, self.rule = path, rule
-        self.labels = hdf5.dataset(file, "labels", "fiub", [None])
-        self.rows = self.labels.size
-        self.names = hdf5.words(file, "label_names") if "label_names" in file else None
-        self.weights = None
-        if "weights" in file:
-            self.weights = hdf5.dataset(file, "weights", "fiu", [self.rows], filled=True)
-        base, width = int(file.attrs["index_base"]), int(file.attrs["features"])
-        if base not in (0, 1) or not 0 <= width <= MAX_FEATURE_ID + 1 - base:
-            raise Damaged(f"index_base is {base} and features is {width}.")
-        self.ids = range(base, base + width)
+    def chunks(self, part: Part) -> Iterator[_Chunk]:
+        with hdf5.reading(self.path, STORE) as file:
+            if not self._has_blocks:
+                for first_row, block in ArrayStore(file, len(self.ids)).blocks(part):
+                    yield _Chunk(first_row, block)
+                return
+            index = BlockIndex(file)
+            first_rows = np.append(0, np.cumsum(index.rows))
+            works = np.append(0, np.cumsum(index.entries + ROW_COST * index.rows))
+            start, stop = part.of(int(works[-1]))
+            for place in np.flatnonzero((works[1:] > start) & (works[:-1] < stop)).tolist():
+                wanted = start - works[place], stop - works[place]
+                yield _Chunk(first_rows[place], index.read(place), wanted)
 
-        self.dense = self.values = None
-        if "dense" in file:
-            self.dense = hdf5.dataset(file, "dense", "fiub", [self.rows, width], filled=True)
-        else:
-            self.offsets = hdf5.dataset(file, "offsets", "iu", [self.rows + 1])
-            self.indices = hdf5.dataset(file, "indices", "iu", [None])
-            if "values" in file:
-                self.values = hdf5.dataset(file, "values", "fiub", [self.indices.size], filled=True)
-            if self.offsets[0] != 0 or self.offsets[-1] != self.indices.size:
-                raise Damaged("'offsets' does not run from 0 to the length of 'indices'.")
-        self.work = self._work_before(self.rows)
+    def rows(self, chunk: _Chunk) -> list[Rows]:
+        block = chunk.block
+        try:
+            with hdf5.decoding(self.path, STORE):
+                features, labels = self._features(block), self._labels(block)
+                rows = Rows.of(features, self.ids, labels, _weights(block))
+        except BadRow as bad:
+            raise InputError(f"{self.name}, row {chunk.first_row + bad.row + 1}: {bad}") from None
+        if chunk.work is None:
+            return [rows]
+        work = rows.work().astype(np.int64)
+        first, last = np.searchsorted(work[:-1], chunk.work)
+        if first == last:
+            return []
+        spans = row_blocks(work[first : last + 1] - ROW_COST * np.arange(first, last + 1))
+        cut = [rows[first + start : first + stop] for start, stop in spans]
+        # A view of a few rows would keep the whole block in memory.
+        return cut if last - first == len(rows) else [b.take(np.arange(len(b))) for b in cut]
 
-    def part(self, number: int, parts: int) -> Iterator[Rows]:
-        first, last = (
-            bisect.bisect_left(range(self.rows), self.work * k // parts, key=self._work_before)
-            for k in (number, number + 1)
-        )
-        return self.between(first, last)
-
-    def between(self, first: int, last: int) -> Iterator[Rows]:
-        for start in range(first, last, BLOCK_ENTRIES):
-            offsets = self._offsets(start, min(start + BLOCK_ENTRIES, last))
-            for low, high in row_blocks(offsets):
-                rows = slice(start + low, start + high)
-                try:
-                    features = self._features(rows, offsets[low : high + 1])
-                    yield Rows.of(features, self.ids, self._labels(rows), self._weights(rows))
-                except BadRow as bad:
-                    raise InputError(
-                        f"{self.path}, row {rows.start + bad.row + 1}: {bad}"
-                    ) from None
-
-    def _work_before(self, row: int) -> int:
-        entries = row * len(self.ids) if self.dense is not None else int(self.offsets[row])
-        return entries + ROW_COST * row
-
-    def _offsets(self, start: int, stop: int) -> np.ndarray:
-        if self.dense is not None:
-            return np.arange(start, stop + 1) * len(self.ids)
-        offsets = self.offsets[start : stop + 1].astype(np.int64)
-        lengths = np.diff(offsets)
-        outside = offsets[0] < 0 or offsets[-1] > self.indices.size
-        if outside or lengths.min() < 0 or lengths.max() > len(self.ids):
-            raise Damaged("'offsets' is out of order, or gives a row more entries than features.")
-        return offsets
-
-    def _features(self, rows: slice, offsets: np.ndarray) -> Sparse | np.ndarray:
-        if self.dense is not None:
-            return check_dense(self.dense[rows], self.ids.start)
-        entries = slice(offsets[0], offsets[-1])
-        indices = self.indices[entries]
+    def _features(self, block: Block) -> Sparse | Array:
+        arrays, ids = block.arrays, self.ids
+        if "dense" in arrays:
+            dense = compact.numbers_of(arrays, "dense", block.entries).reshape(block.rows, -1)
+            if dense.shape[1] != len(ids):
+                raise Damaged("'dense' does not have a column for each feature.")
+            return check_dense(dense, ids.start)
+        lengths = compact.sized(arrays, "lengths", block.rows)
+        offsets = np.append(0, np.cumsum(lengths, dtype=np.int64))
+        if offsets[-1] != block.entries or (np.diff(offsets) < 0).any() or offsets[-1] >> 32:
+            raise Damaged("a block's 'lengths' do not add up to its entries.")
+        indices = compact.sized(arrays, "indices", block.entries)
         for index in (indices.min(), indices.max()) if indices.size else ():
-            if int(index) not in self.ids:
-                raise Damaged(
-                    f"index {index} lies outside {self.ids.start} to {self.ids.stop - 1}."
-                )
-        values = None if self.values is None else np.asarray(self.values[entries], np.float64)
-        return Sparse.checked(
-            offsets - offsets[0], np.asarray(indices, index_type(self.ids.stop)), values
-        )
+            if int(index) not in ids:
+                raise Damaged(f"index {index} lies outside {ids.start} to {ids.stop - 1}.")
+        indices = np.asarray(indices, index_type(ids.stop))
+        return Sparse.checked(offsets, indices, compact.sparse_values(block))
 
-    def _labels(self, rows: slice) -> np.ndarray:
-        labels = np.asarray(self.labels[rows], np.float64)
-        if self.names is not None:
-            if self.rule is LabelRule.NUMBER:
-                raise BadRow(0, "the labels are words, but regression needs numbers.")
-            for row in np.flatnonzero(~np.isin(labels, np.arange(len(self.names)))):
-                raise BadRow(row, f"label {labels[row]} is no place in 'label_names'.")
-            labels = np.array(self.names, object)[labels.astype(np.intp)]
-        elif np.isinf(labels).any():
-            raise BadRow(int(np.isinf(labels).argmax()), "the label is infinite.")
-        if self.rule is not LabelRule.OPTIONAL and is_missing(labels).any():
-            raise BadRow(int(is_missing(labels).argmax()), "the row has no label.")
+    def _labels(self, block: Block) -> Array:
+        words, rule = compact.label_words(block), self.options.rule
+        if words is None:
+            labels = compact.numbers_of(block.arrays, "labels", block.rows)
+        else:
+            places = compact.sized(block.arrays, "labels", block.rows)
+            places = compact.places_of(places, "labels", len(words))
+            spelled = np.array([self._spellings.get(key(word), word) for word in words], object)
+            labels = (_as_numbers(words) if rule is LabelRule.NUMBER else spelled)[places]
+        if labels.dtype != object and np.isinf(labels).any():
+            raise BadRow(np.isinf(labels).argmax(), "the label is infinite.")
+        if rule is not LabelRule.OPTIONAL and is_missing(labels).any():
+            raise BadRow(is_missing(labels).argmax(), "the row has no label.")
         return labels
 
-    def _weights(self, rows: slice) -> np.ndarray | None:
-        if self.weights is None:
-            return None
-        weights = np.asarray(self.weights[rows], np.float64)
-        for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
-            raise BadRow(row, f"the weight is {weights[row]}. It must be finite and not negative.")
-        return weights
+
+def _label_spellings(file: h5py.File) -> dict[str, str]:
+    """Return each label's first spelling in the table. A block has the first that its rank met."""
+    if "encoding" not in file:
+        return {}
+    settings = json.loads(hdf5.dataset(file, "encoding", "u", [None])[:].tobytes())
+    return {key(str(label)): str(label) for label in reversed(settings["labels"])}
+
+
+def _as_numbers(words: list[str]) -> Array:
+    """Return labels that were kept as words only for their spelling, such as 007, as numbers."""
+    with suppress(ValueError):
+        return np.array([float(word or "nan") for word in words])
+    raise BadRow(0, "the labels are words, but regression needs numbers.")
+
+
+def _weights(block: Block) -> Array | None:
+    if "weights" not in block.arrays:
+        return None
+    weights = compact.numbers_of(block.arrays, "weights", block.rows)
+    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
+        raise BadRow(row, f"the weight is {weights[row]}. It must be finite and not negative.")
+    return weights

@@ -1,57 +1,63 @@
-"""Shuffling rows in bounded memory, through a temporary store.
+"""This module shuffles rows in bounded memory, through a temporary file.
 
-Each run of rows is shuffled and stored. Output run k is then the k-th slice of every stored run,
+Each run of rows is shuffled and put aside. Output run k is then the k-th slice of every such run,
 shuffled again, so any stretch of the output is a fair sample of the whole.
 """
 
 from __future__ import annotations
 
+import math
+import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-import h5py
 import numpy as np
 
-from hpcopt.io.options import LabelRule
 from hpcopt.io.rows import Rows, row_blocks
-from hpcopt.io.store.reader import Store
-from hpcopt.io.store.writer import write_store
 
 RUN_ENTRIES = 1 << 23
 
 
-def shuffled(blocks: Iterable[Rows], source: str, folder: str, seed: int) -> Iterator[Rows]:
-    rng, ends = np.random.default_rng(seed), [0]
+def shuffled(blocks: Iterable[Rows], work: int, folder: str, seed: int) -> Iterator[Rows]:
+    """Yield the rows in random order. `work` is about the sum of the blocks' own.
 
-    def mixed(parts: list[Rows]) -> Iterator[Rows]:
-        run = Rows.stack(parts)
-        parts.clear()
-        order = rng.permutation(len(run))
-        for start, stop in row_blocks(run.work()):
-            yield run.take(order[start:stop])
-
-    def runs() -> Iterator[Rows]:
-        waiting, entries = [], 0
-        for block in blocks:
-            waiting.append(block)
-            entries += int(block.work()[-1])
-            if entries >= RUN_ENTRIES:
-                ends.append(ends[-1] + sum(map(len, waiting)))
-                yield from mixed(waiting)
-                entries = 0
-        if waiting:
-            ends.append(ends[-1] + sum(map(len, waiting)))
-            yield from mixed(waiting)
-
+    The order depends on the rows and the seed, and not on how the rows were cut into blocks.
+    """
+    rng, count = np.random.default_rng(seed), max(1, math.ceil(work / RUN_ENTRIES))
+    slices: list[list[int]] = [[] for _ in range(count)]  # where each output run's are in the file
     with tempfile.TemporaryFile(dir=folder) as scratch:
-        write_store(scratch, runs(), source)
-        with h5py.File(scratch, "r") as file:
-            store, count = Store(source, file, LabelRule.OPTIONAL), len(ends) - 1
-            for k in range(count):
-                cuts = [
-                    (a + (b - a) * k // count, a + (b - a) * (k + 1) // count)
-                    for a, b in pairwise(ends)
-                ]
-                if parts := [block for cut in cuts for block in store.between(*cut)]:
-                    yield from mixed(parts)
+        for run in _runs(blocks):
+            order = rng.permutation(len(run))
+            cuts = pairwise(len(run) * k // count for k in range(count + 1))
+            for offsets, (start, stop) in zip(slices, cuts, strict=True):
+                if start < stop:
+                    offsets.append(scratch.tell())
+                    pickle.dump(run.take(order[start:stop]), scratch)
+        for offsets in filter(None, slices):
+            parts = []
+            for offset in offsets:
+                scratch.seek(offset)
+                parts.append(pickle.load(scratch))
+            run = Rows.stack(parts)
+            parts.clear()
+            order = rng.permutation(len(run))
+            for start, stop in row_blocks(run.work()):
+                yield run.take(order[start:stop])
+
+
+def _runs(blocks: Iterable[Rows]) -> Iterator[Rows]:
+    """Regroup blocks into runs, each of which ends with the row that brings it to RUN_ENTRIES."""
+    waiting: list[Rows] = []
+    room = RUN_ENTRIES
+    for block in blocks:
+        while (work := block.work())[-1] >= room:
+            cut = int(np.searchsorted(work, room))
+            run, waiting, room = Rows.stack([*waiting, block[:cut]]), [], RUN_ENTRIES
+            yield run
+            block = block[cut:]
+        if len(block):
+            waiting.append(block)
+            room -= int(work[-1])
+    if waiting:
+        yield Rows.stack(waiting)

@@ -1,107 +1,75 @@
-"""Parquet. The root decodes batches and deals their rows out."""
+"""This module reads Parquet. Each rank decodes its own row groups, and only the columns in use."""
 
 from __future__ import annotations
 
+import bisect
 import itertools
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hpcopt.errors import InputError
-from hpcopt.io.tables.columns import Batch
-from hpcopt.io.tables.layout import MAX_COLUMNS, Layout
-from hpcopt.parallel.threads import Workers
+from hpcopt.io.tables import arrow
+from hpcopt.io.tables.typed import TypedTable
 
-_BATCH_CELLS, _SAMPLE_CELLS = 1 << 21, 100_000
-
-
-def open_table(path: str) -> Layout:
-    with _opened(path) as (file, names):
-        if len(names) > MAX_COLUMNS:
-            raise InputError(f"{path}: has more than {MAX_COLUMNS:,} columns, the limit.")
-        rows = max(20, _SAMPLE_CELLS // max(1, len(names)))
-        first = next(file.iter_batches(rows, columns=names, use_threads=False), None)
-        if first is None:
-            return Layout(None, 0, [])
-        sample = [_simple(column).cast(pa.string()).fill_null("") for column in first.columns]
-        return Layout(
-            names, len(names), [[c.strip() for c in cells.to_pylist()] for cells in sample]
-        )
+_BATCH_BYTES, _MOST_BATCH_BYTES = 8 << 20, 64 << 20
+_PROBE_ROWS = 256  # These are read first, to see how long a row is.
 
 
-def count_rows(path: str) -> int:
-    with _opened(path) as (file, _):
-        return file.metadata.num_rows
+class ParquetFile(TypedTable):
+    """This is a Parquet file."""
 
+    def describe(self) -> tuple[pa.Schema, int]:
+        with self._opened() as file:
+            groups = map(file.metadata.row_group, range(file.num_row_groups))
+            self._starts = [0, *itertools.accumulate(group.num_rows for group in groups)]
+            return file.schema_arrow, self._starts[-1]
 
-def refuse_nested(path: str, used: list[str]) -> None:
-    with _opened(path) as (file, _):
-        for field in file.schema_arrow:
-            if field.name in used and pa.types.is_nested(field.type):
-                raise InputError(
-                    f"{path}: the column {field.name!r} holds lists or structures. "
-                    "Flatten it, or leave it out with --ignore."
+    def row_near(self, row: int) -> int:
+        """Reading from inside a row group decodes its earlier rows too, so prefer a group's end."""
+        after = min(bisect.bisect_right(self._starts, row), len(self._starts) - 1)
+        start, stop = self._starts[after - 1 : after + 1]
+        nearest = start if row - start < stop - row else stop
+        return nearest if 8 * abs(nearest - row) <= stop - start else row
+
+    def batches(self, columns: list[str], start: int, stop: int) -> Iterator[pa.RecordBatch]:
+        first = bisect.bisect_right(self._starts, start) - 1
+        groups = list(range(first, bisect.bisect_left(self._starts, stop)))
+        with self._opened() as file:
+
+            def read(rows: int) -> Iterator[pa.RecordBatch]:
+                return file.iter_batches(rows, groups, columns, use_threads=False)
+
+            row, size = self._starts[first], _PROBE_ROWS
+            if stop - row > size:
+                size = min(stop - row, _batch_rows(next(read(_PROBE_ROWS))))
+            for batch in read(size):
+                if row + batch.num_rows > start:
+                    yield batch[max(0, start - row) : stop - row]
+                row += batch.num_rows
+                if row >= stop:
+                    return
+
+    @contextmanager
+    def _opened(self) -> Iterator[pq.ParquetFile]:
+        try:
+            # Arrow takes a name that is not UTF-8 only as bytes.
+            with pa.OSFile(os.fsencode(self.path)) as source:
+                yield pq.ParquetFile(
+                    source, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True
                 )
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(
+                f"{self.name}: this Parquet file is damaged or truncated: {cause}"
+            ) from None
 
 
-def batches(path: str, workers: Workers) -> Iterator[list[Callable[[], Batch]]]:
-    comm, threads = workers
-    tables = _tables(path) if comm.is_root else iter(())
-    while True:
-        with comm.together():
-            table = next(tables, None)
-        if comm.broadcast(table is None):
-            return
-        mine = comm.scatter(_split(table, comm.size) if table is not None else None)
-        yield [partial(Batch, part, len(part[0]), int) for part in _split(mine, threads.count)]
-
-
-def _tables(path: str) -> Iterator[list[pa.Array]]:
-    with _opened(path) as (file, names):
-        for batch in file.iter_batches(
-            max(1, _BATCH_CELLS // len(names)), columns=names, use_threads=False
-        ):
-            yield [_simple(column) for column in batch.columns]
-
-
-def _split(columns: list[pa.Array], parts: int) -> list[list[pa.Array]]:
-    """Copies, because a slice would be sent with all of its parent."""
-    if parts == 1:
-        return [columns]
-    cuts = itertools.pairwise(np.arange(parts + 1) * len(columns[0]) // parts)
-    return [[pa.concat_arrays([column[start:stop]]) for column in columns] for start, stop in cuts]
-
-
-def _simple(column: pa.Array) -> pa.Array:
-    """Numbers, truth values or text."""
-    kind = column.type
-    if pa.types.is_nested(kind):
-        return pa.nulls(len(column), pa.string())
-    if pa.types.is_dictionary(kind):
-        return _simple(column.dictionary_decode())
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        return column.cast(pa.float64(), safe=False)
-    return (
-        column
-        if pa.types.is_integer(kind) or pa.types.is_boolean(kind)
-        else column.cast(pa.string())
-    )
-
-
-@contextmanager
-def _opened(path: str) -> Iterator[tuple[pq.ParquetFile, list[str]]]:
-    try:
-        with pq.ParquetFile(
-            path, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True
-        ) as file:
-            yield (
-                file,
-                [name for name in file.schema_arrow.names if not name.startswith("__index_level_")],
-            )
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"{path}: this Parquet file is damaged or truncated: {cause}") from None
+def _batch_rows(probe: pa.RecordBatch) -> int:
+    """Return how many such rows make a batch. A wide table gets enough to repay each column."""
+    size = sum(max(8 * len(column), arrow.plain(column).nbytes) for column in probe.columns)
+    wanted = min(max(_BATCH_BYTES, 8192 * probe.num_columns), _MOST_BATCH_BYTES)
+    return max(1, wanted * probe.num_rows // max(size, 8 * probe.num_rows, 1))

@@ -1,17 +1,19 @@
-"""What each column of a table is for: decided for the first table, found again in later ones."""
+"""This module decides, from the first table, what each column is for."""
 
 from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 from hpcopt.errors import InputError
-from hpcopt.io.options import LabelRule, ReadOptions
-from hpcopt.io.tables.cells import NumberStyle, detect_style, holds_numbers
-from hpcopt.io.tables.encoding import Encoding, key
-from hpcopt.io.tables.layout import Layout
+from hpcopt.io.files.finding import partition_columns
+from hpcopt.io.options import ReadOptions
+from hpcopt.io.tables.binding import find_column, listing, number_style, some_names
+from hpcopt.io.tables.cells import holds_numbers
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.table import TableFile
+from hpcopt.io.words.keys import key
 
 log = logging.getLogger(__name__)
 
@@ -21,162 +23,123 @@ _CRITEO_CATEGORIES = [f"C{number}" for number in range(1, 27)]
 _CRITEO_HASH_BITS = 22
 
 
-class Binding(NamedTuple):
-    """The places of an encoding's columns in one file."""
-
-    names: list[str]
-    label: int | None
-    weight: int | None
-    numbers: list[int]
-    categories: list[int]
-    style: NumberStyle
-
-
 def criteo_encoding(options: ReadOptions) -> Encoding:
-    """Counts span six orders of magnitude, so their logarithms are the features."""
-    ignored = set(map(key, options.ignore))
+    """Return the encoding of a click log, whose counts span six orders of magnitude."""
+    ignored = {key(part) for spec in options.ignore for part in spec.split(",")}
     columns = ["Label", *_CRITEO_COUNTS, *_CRITEO_CATEGORIES]
-    counts, categories = (
-        [name for name in names if not {key(name), str(columns.index(name) + 1)} & ignored]
-        for names in (_CRITEO_COUNTS, _CRITEO_CATEGORIES)
+
+    def kept(names: list[str]) -> list[str]:
+        return [name for name in names if not {key(name), str(columns.index(name) + 1)} & ignored]
+
+    return Encoding(
+        columns=columns,
+        has_header=True,
+        label="Label",
+        weight=None,
+        numbers=kept(_CRITEO_COUNTS),
+        categories=kept(_CRITEO_CATEGORIES),
+        hash_bits=options.hash_bits or _CRITEO_HASH_BITS,
+        seed=options.seed,
+        log_counts=True,
     )
-    bits = options.hash_bits or _CRITEO_HASH_BITS
-    return Encoding(columns, True, "Label", None, counts, categories, bits, options.seed, True)
 
 
-def design_encoding(source: str, layout: Layout, options: ReadOptions) -> Encoding:
-    names = column_names(layout)
+def design_encoding(table: TableFile, paths: Sequence[str], later: Iterable[TableFile]) -> Encoding:
+    """Return the encoding, still without categories, of the table that is the first of `paths`.
+
+    The `later` tables are opened only to look for a column that --ignore names and this one lacks.
+    """
+    options, names = table.options, table.names
+    if options.format == "criteo":
+        return criteo_encoding(options)
     for name, count in Counter(map(key, names)).items():
         if count > 1:
-            raise InputError(f"{source}: {count} columns are named {name!r}. Rename all but one.")
-
-    def find(option: str, specs: Sequence[str]) -> list[str]:
-        return [
-            names[place] for spec in specs for place in find_columns(source, names, option, spec)
-        ]
-
-    usual = [name for name in names if key(name) in _USUAL_LABELS]
-    if options.label is None and len(usual) != 1:
-        raise InputError(
-            f"{source}: is a table. Name its label column with --label NAME or --label NUMBER. "
-            f"{_listing(names)}"
-        )
-    label = find("--label", [options.label])[0] if options.label else usual[0]
-    weight = find("--weight", [options.weight])[0] if options.weight else None
+            raise InputError(
+                f"{table.name}: {count} columns are named {name!r}. Rename all but one."
+            )
+    label = _label_column(table)
+    weight = find_column(table, "--weight", options.weight) if options.weight else None
     if weight == label:
-        raise InputError(f"{source}: the column {label!r} cannot be both label and weight.")
-    unused = {label, weight, *find("--ignore", options.ignore)}
-    forced = find("--categorical", options.categorical)
-    missing = set(map(key, options.missing))
-
-    numbers, categories = [], []
-    for place, (name, cells) in enumerate(zip(names, layout.sample, strict=True)):
-        cells = [cell for cell in cells if cell and not (missing and key(cell) in missing)]
-        if name in unused:
-            continue
-        if layout.header and not layout.header[place] and (place == 0 or not cells):
-            continue  # The row numbers that pandas and R write, or a separator that ends each line.
-        if name in forced or not holds_numbers(cells):
-            categories.append(name)
-            if name not in forced and len(set(cells)) == len(cells) >= 20:
-                log.warning(f"{source}: {name!r} differs in every row, like an id. --ignore it?")
-        else:
-            numbers.append(name)
-    if not numbers and not categories:
-        raise InputError(f"{source}: has no column left for features. Is --separator needed?")
-    log.info(
-        f"{source}: label {label!r}, {len(numbers)} numeric columns"
-        + f", categories in {_some(categories)}" * bool(categories)
-    )
-    return Encoding(
-        names,
-        layout.header is not None,
-        label,
-        weight,
-        numbers,
-        categories,
-        options.hash_bits,
-        options.seed,
-        missing=sorted(missing),
-    )
-
-
-def bind(source: str, layout: Layout, options: ReadOptions, encoding: Encoding) -> Binding:
-    names = column_names(layout)
-    if not (layout.header and encoding.has_header):
-        names = _names_by_position(source, layout.width, encoding)
-    places = {key(name): place for place, name in enumerate(names)}
-    counts = Counter(map(key, names))
-
-    def place_of(name: str) -> int:
-        if counts[key(name)] != 1:
-            cause = "has two columns named" if key(name) in places else "lacks the column"
-            raise InputError(f"{source}: {cause} {name!r}. {_listing(names)}")
-        return places[key(name)]
-
-    label = places.get(key(encoding.label))
-    if label is None and options.label:
-        label = find_columns(source, names, "--label", options.label)[0]
-    if label is None and options.rule is not LabelRule.OPTIONAL:
-        label = place_of(encoding.label)
-    weight = places.get(key(encoding.weight)) if encoding.weight else None
-    numbers = [*map(place_of, encoding.numbers)]
-    numeric = [place for place in (*numbers, label, weight) if place is not None]
-    style = number_style(source, layout, options, numeric)
-    return Binding(names, label, weight, numbers, [*map(place_of, encoding.categories)], style)
-
-
-def column_names(layout: Layout) -> list[str]:
-    header = layout.header or [""] * layout.width
-    return [name or f"column {number}" for number, name in enumerate(header, 1)]
-
-
-def _names_by_position(source: str, width: int, encoding: Encoding) -> list[str]:
-    """The first table's order, with all its columns or without those that prediction can spare."""
-    features = {*encoding.numbers, *encoding.categories}
-    for kept in set(encoding.columns), set(encoding.columns) - {encoding.label}, features:
-        if len(kept) == width:
-            return [name for name in encoding.columns if name in kept]
-    raise InputError(
-        f"{source}: has {width} columns where {len(encoding.columns)} are expected (or one fewer, "
-        "without the label). Without a header in both tables, columns are matched by position."
-    )
-
-
-def number_style(
-    source: str, layout: Layout, options: ReadOptions, places: list[int]
-) -> NumberStyle:
-    if options.decimal:
-        return NumberStyle(options.decimal)
-    style = detect_style(
-        (cell for place in places for cell in layout.sample[place]), layout.separator
-    )
-    if isinstance(style, str):
         raise InputError(
-            f"{source}: in numbers such as {style}, the mark may be a decimal mark or separate "
-            "thousands. Give the decimal mark with --decimal . or --decimal ,"
+            f"{table.name}: the column {names[label]!r} cannot be both label and weight."
         )
-    return style
+    unused = {label, weight, *_find_columns(table, "--ignore", options.ignore, later)}
+    forced = set(_find_columns(table, "--categorical", options.categorical))
+    places = [place for place in range(len(names)) if place not in unused]
+    numbers, categories = _sort_columns(table, places, forced, paths)
+    if not numbers and not categories:
+        raise InputError(f"{table.name}: has no column left for features. Is --separator needed?")
+
+    category_names = [names[place] for place in categories]
+    listed = f", categories in {some_names(category_names)}" if categories else ""
+    log.info(f"{table.name}: label {names[label]!r}, {len(numbers)} numeric columns{listed}")
+    style = number_style(table, [*numbers, label, *([] if weight is None else [weight])])
+    return Encoding(
+        columns=names,
+        has_header=table.header is not None,
+        label=names[label],
+        weight=None if weight is None else names[weight],
+        numbers=[names[place] for place in numbers],
+        categories=category_names,
+        hash_bits=options.hash_bits,
+        seed=options.seed,
+        missing=sorted(set(map(key, options.missing))),
+        decimal=style.decimal if style.is_certain else None,
+    )
 
 
-def find_columns(source: str, names: list[str], option: str, spec: str) -> list[int]:
-    """The columns that a name, a number, or a list of them with commas stands for."""
-    keys = [key(name) for name in names]
-    if spec.strip().isdecimal() and 1 <= int(spec) <= len(names):
-        return [int(spec) - 1]
-    if key(spec) in keys:
-        return [keys.index(key(spec))]
-    if "," in spec and option in ("--ignore", "--categorical"):
-        return [
-            place for part in spec.split(",") for place in find_columns(source, names, option, part)
-        ]
-    raise InputError(f"{source}: has no column {spec!r} for {option}. {_listing(names)}")
+def _label_column(table: TableFile) -> int:
+    if table.options.label:
+        return find_column(table, "--label", table.options.label)
+    usual = [place for place, name in enumerate(table.names) if key(name) in _USUAL_LABELS]
+    if len(usual) != 1:
+        raise InputError(
+            f"{table.name}: is a table. Name its label column with --label NAME or --label NUMBER. "
+            f"{listing(table.names)}"
+        )
+    return usual[0]
 
 
-def _listing(names: list[str]) -> str:
-    return f"Its {len(names)} columns are {_some(names)}."
+def _find_columns(
+    table: TableFile, option: str, specs: Sequence[str], later: Iterable[TableFile] = ()
+) -> list[int]:
+    """Return the columns that names and numbers stand for, which commas may join into lists."""
+    places = []
+    elsewhere: set[str] = set()
+    for spec in specs:
+        for part in [spec] if key(spec) in table.places else spec.split(","):
+            try:
+                places.append(find_column(table, option, part))
+            except InputError:
+                for other in () if key(part) in elsewhere else later:
+                    elsewhere.update(other.places)
+                    if key(part) in elsewhere:
+                        break
+                if key(part) not in elsewhere:
+                    raise
+    return places
 
 
-def _some(names: list[str], most: int = 12) -> str:
-    shown = [repr(name[:40]) for name in names]
-    return ", ".join(shown if len(shown) <= most else [*shown[: most - 2], "...", shown[-1]])
+def _sort_columns(
+    table: TableFile, places: list[int], forced: set[int], paths: Sequence[str]
+) -> tuple[list[int], list[int]]:
+    """Return the columns that hold numbers and those that hold categories."""
+    missing = set(map(key, table.options.missing))
+    samples = table.samples([place for place in places if not table.holds_typed_numbers(place)])
+    for place, name in enumerate(table.partitions, table.width):
+        samples[place] = sorted({partition_columns(path, [name]).get(name, "") for path in paths})
+    numbers, categories = [], []
+    for place in places:
+        cells = [cell for cell in samples.get(place, ()) if cell]
+        cells = [cell for cell in cells if key(cell) not in missing] if missing else cells
+        is_unnamed = table.header is not None and place < table.width and not table.header[place]
+        if is_unnamed and (place == 0 or not cells):
+            continue  # The row numbers that pandas and R write, or a separator that ends each line.
+        if place not in forced and holds_numbers(cells):
+            numbers.append(place)
+            continue
+        categories.append(place)
+        if place not in forced and place < table.width and len(set(cells)) == len(cells) >= 20:
+            name = table.names[place]
+            log.warning(f"{table.name}: {name!r} differs in every row, like an id. --ignore it?")
+    return numbers, categories

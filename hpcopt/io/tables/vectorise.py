@@ -1,174 +1,180 @@
-"""Turning batches of table cells into rows of features."""
+"""This module is the one encoder: it turns batches of Arrow columns into rows of features."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import scipy.sparse as sp
 
-from hpcopt.errors import InputError
-from hpcopt.io.labels import MAX_CLASSES, spell
-from hpcopt.io.libsvm.syntax import MAX_LABEL_LENGTH, quoted
-from hpcopt.io.options import LabelRule, ReadOptions
+from hpcopt.io.labels import spell
+from hpcopt.io.libsvm.syntax import quoted
+from hpcopt.io.options import LabelRule
 from hpcopt.io.rows import Rows
-from hpcopt.io.tables.columns import Batch, ColumnReader, Words, filled_rows, note
-from hpcopt.io.tables.encoding import MAX_CATEGORIES, Encoding, key
-from hpcopt.io.tables.schema import Binding
-from hpcopt.io.text.chunks import Fault, LineCounter
-from hpcopt.matrices.sparse import BadRow, Sparse
-from hpcopt.parallel.threads import Workers
+from hpcopt.io.tables import kernels
+from hpcopt.io.tables.binding import Binding, bind
+from hpcopt.io.tables.cells import LABEL_MARKERS, is_number
+from hpcopt.io.tables.columns import ColumnReader
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.table import Batch, TableFile
+from hpcopt.io.words.keys import key
+from hpcopt.io.words.texts import Distinct
+from hpcopt.matrices.sparse import Sparse
+from hpcopt.parallel.threads import Threads
 
 Array = np.ndarray
 _CURE = "Correct it, or name the column with --categorical or --ignore."
 
 
-class _Parsed(NamedTuple):
-    numbers: Array
-    categories: list[Words]
-    labels: Array | Words
+def table_decoder(
+    table: TableFile, encoding: Encoding, is_learning: bool, threads: Threads
+) -> Callable[[list[Any]], list[Rows]]:
+    """Return what turns consecutive chunks of a table into rows."""
+    binding = bind(table, encoding, is_learning)
+    table.use(binding.places)
+    vectoriser = Vectoriser(binding, encoding, is_learning)
+    is_guessed = table.separator and "na" not in map(key, table.options.not_missing)
+
+    def decode(chunks: list[Any]) -> list[Rows]:
+        parsed = threads.map(lambda chunk: vectoriser.parse(table.batch(chunk)), chunks)
+        blocks = vectoriser.rows(parsed, threads)
+        if is_learning and is_guessed and encoding.knows_label("NA"):
+            table.notes.add(
+                "the label NA is taken for a class. If it means that a row has no label, remove "
+                "those rows. --not-missing NA confirms the class."
+            )
+        return blocks
+
+    return decode
+
+
+class _WordLabels(NamedTuple):
+    words: list[str]  # with "" for no label
+    places: Array
+
+
+class Parsed(NamedTuple):
+    """This is a batch whose cells are read, but whose categories have no features yet."""
+
+    numbers: Array  # columns by rows, with NaN for an empty cell
+    categories: Distinct | None
+    labels: Array | _WordLabels
     weights: Array | None
 
 
 class Vectoriser:
-    """Unless `frozen`, it adds the categories that it meets to the encoding, alike on all ranks."""
+    """This encodes the batches of one table. If it `is_learning`, the encoding grows meanwhile."""
 
-    def __init__(
-        self, encoding: Encoding, frozen: bool, binding: Binding, options: ReadOptions
-    ) -> None:
-        self.encoding, self.frozen, self.binding = encoding, frozen, binding
-        self.rule = options.rule
-        self.reader = ColumnReader(
-            binding.style, {"", *encoding.missing, *map(key, options.missing)}
+    def __init__(self, binding: Binding, encoding: Encoding, is_learning: bool) -> None:
+        self.binding, self.encoding, self.is_learning = binding, encoding, is_learning
+
+    def parse(self, batch: Batch) -> Parsed:
+        """Read a batch's cells, or raise its first fault. Threads may do this at the same time."""
+        binding = self.binding
+        reader = ColumnReader(
+            batch, binding.names, binding.style, binding.missing, self.encoding.is_simple
         )
-
-    def rounds(
-        self, turns: Iterator[Sequence[Callable[[], Batch]]], counter: LineCounter, workers: Workers
-    ) -> Iterator[list[Rows]]:
-        for turn in turns:
-            pieces = workers.threads.map(lambda read: self._parse(read()), turn)
-            parsed = counter.accept(pieces)
-            if not self.frozen:
-                self._learn(parsed, counter.name, workers)
-            yield [rows for rows in workers.threads.map(self._rows, parsed) if len(rows)]
-
-    def _parse(self, batch: Batch) -> tuple[int, _Parsed | Fault]:
-        columns, filled = filled_rows(batch.columns)
-        faults: list[BadRow] = []
-        binding, count = self.binding, filled.size
-
-        def numbers(place: int) -> Array:
-            return self.reader.numbers(columns[place], binding.names[place], faults, _CURE)
-
-        table = np.empty((len(binding.numbers), count))
-        for row, place in zip(table, binding.numbers, strict=True):
-            row[:] = numbers(place)
-        labels: Array | Words = np.full(count, np.nan)
-        if binding.label is not None:
-            labels = self._labels(columns[binding.label], binding.names[binding.label], faults)
+        numbers = reader.numbers(binding.numbers, _CURE)
+        labels = self._labels(reader)
         weights = None
-        if binding.weight is not None and self.rule is not LabelRule.OPTIONAL:
-            weights = numbers(binding.weight)
-            note(faults, ~(weights >= 0), "the weight is empty or negative.")
-        if faults:
-            first = min(faults, key=lambda bad: bad.row)
-            return batch.lines, Fault(batch.line_of(filled[first.row]), str(first))
-        categories = [self.reader.words(columns[place], key) for place in binding.categories]
-        parsed = _Parsed(np.nan_to_num(table.T.copy(), copy=False), categories, labels, weights)
-        return batch.lines, batch.fault or parsed
+        if binding.weight is not None:
+            (weights,) = reader.numbers([binding.weight], _CURE)
+            reader.note(~(weights >= 0), "the weight is empty or negative.")
+        reader.finish()
+        categories = reader.categories(binding.categories) if binding.categories else None
+        return Parsed(numbers, categories, labels, weights)
 
-    def _labels(self, column: pa.Array, name: str, faults: list[BadRow]) -> Array | Words:
-        labels: Array | Words | None = self.reader.plain_numbers(column)
-        if self.rule is LabelRule.NUMBER:
-            labels = self.reader.numbers(column, name, faults, _CURE)
-        elif labels is None or pa.types.is_boolean(column.type):
-            words = self.reader.words(column, str)
-            labels = Words(
-                [self._label(word, words, faults) for word in words.distinct], words.places
-            )
-        assert labels is not None
-        if isinstance(labels, Words):
-            empty = np.array([not word for word in labels.distinct], bool)[labels.places]
+    def rows(self, batches: Sequence[Parsed], threads: Threads) -> list[Rows]:
+        """Return the rows of consecutive batches."""
+        learned = [self._learn(parsed) if self.is_learning else None for parsed in batches]
+        blocks = threads.map(lambda k: self._rows(batches[k], learned[k]), range(len(batches)))
+        return [block for block in blocks if len(block)]
+
+    def _labels(self, reader: ColumnReader) -> Array | _WordLabels:
+        place, rule = self.binding.label, self.binding.rule
+        if place is None:
+            return np.full(reader.batch.rows, np.nan)
+        if rule is LabelRule.NUMBER:
+            numbers = reader.numbers([place], _CURE)[0]
         else:
-            empty = np.isnan(labels)
-        if self.rule is not LabelRule.OPTIONAL:
-            note(faults, empty, f"the label, in column {name!r}, is empty.")
+            numbers = reader.numeric_labels(place)
+        labels = self._word_labels(reader, place) if numbers is None else numbers
+        if rule is not LabelRule.OPTIONAL:
+            if isinstance(labels, _WordLabels):
+                is_empty = np.array([not word for word in labels.words], bool)[labels.places]
+            else:
+                is_empty = np.isnan(labels)
+            reader.note(is_empty, f"the label, in column {self.binding.names[place]!r}, is empty.")
         return labels
 
-    def _label(self, word: str, words: Words, faults: list[BadRow]) -> str:
-        is_marker = word.casefold() in ("na", "n/a", "#n/a", "nan", "null", "?")
-        if len(word) > MAX_LABEL_LENGTH or (is_marker and self.rule is not LabelRule.OPTIONAL):
-            cause = f"the label is {quoted(word)}. Give the row a label or remove it."
-            note(faults, words.places == words.distinct.index(word), cause)
-        number = None if word.isalpha() else self.binding.style.parse(word)
-        return "" if is_marker else word if number is None else spell(number)
+    def _word_labels(self, reader: ColumnReader, place: int) -> _WordLabels:
+        """Read labels as words. One such as `null` is no label, unless it is known to be a class."""
+        words, places = reader.word_labels(place)
+        for k, word in enumerate(words):
+            if word.casefold() not in LABEL_MARKERS - self.binding.marker_classes:
+                continue
+            if not self.is_learning and self.encoding.knows_label(word):
+                continue
+            words[k] = ""
+            if self.binding.rule is not LabelRule.OPTIONAL:
+                reader.note(
+                    places == k,
+                    f"the label is {quoted(word)}. Give the row a label or remove it. If that is "
+                    f"the name of a class, say so with --not-missing {quoted(word)}.",
+                )
+        return _WordLabels(words, places)
 
-    def _learn(self, pieces: list[_Parsed], source: str, workers: Workers) -> None:
-        encoding = self.encoding
-        values, labels = [], []
-        for piece in pieces:
-            # In order of first appearance, so that the ids do not depend on how the file was cut.
-            values += sorted(
-                (row, column, word)
-                for column, words in enumerate(piece.categories * (not encoding.hash_bits))
-                for word, row in zip(words.distinct, _first_rows(words), strict=True)
-                if encoding.is_new(column, word)
+    def _learn(self, parsed: Parsed) -> Array | None:
+        """Add a batch's labels and one-hot categories, and return the features of the latter."""
+        source, found = self.binding.source, parsed.categories
+        if isinstance(parsed.labels, _WordLabels):
+            words = parsed.labels.words
+            self.encoding.learn_labels(
+                (w for w in words if w.isalpha() or not is_number(w)), source
             )
-            if isinstance(piece.labels, Words):
-                labels += [word for word in piece.labels.distinct if word]
-        for theirs, their_labels in workers.comm.gather((values, labels)):
-            encoding.learn((value[1:] for value in theirs), their_labels)
-        if len(encoding.values) > MAX_CATEGORIES:
-            raise InputError(
-                f"{source}: has more than {MAX_CATEGORIES:,} different categories, the limit for "
-                "one-hot encoding. Hash them with --hash-bits 24, or --ignore columns of ids."
-            )
-        if len(encoding.labels) > MAX_CLASSES:
-            raise InputError(
-                f"{source}: has more than {MAX_CLASSES:,} different labels, the limit."
-            )
+        if found is None or not self.encoding.is_one_hot:
+            return None
+        # They are added row by row, so that their numbers do not depend on how the file was cut.
+        order = np.argsort(found.first_rows, kind="stable")
+        order = order[found.texts.lengths[order] > 0]
+        ids = np.zeros(len(found.texts), np.uint32)
+        keys = found.texts.take(order)
+        ids[order] = self.encoding.learn_categories(keys, found.columns[order], source)
+        return ids
 
-    def _rows(self, piece: _Parsed) -> Rows:
-        encoding, numbers, labels = self.encoding, piece.numbers, piece.labels
+    def _rows(self, parsed: Parsed, ids: Array | None) -> Rows:
+        encoding, numbers, labels = self.encoding, parsed.numbers, parsed.labels
         if encoding.log_counts:
-            numbers = np.sign(numbers) * np.log1p(np.abs(numbers))
-        if isinstance(labels, Words):
-            labels = _label_array([encoding.spelling(word) for word in labels.distinct])[
-                labels.places
-            ]
-        if not piece.categories:
-            return Rows.of(numbers, encoding.ids, labels, piece.weights)
-
-        count, width = numbers.shape
-        ids = np.empty((count, width + len(piece.categories)), np.int64)
-        ids[:, :width] = np.arange(1, width + 1)
-        for column, words in enumerate(piece.categories):
-            ids[:, width + column] = np.array(encoding.category_ids(column, words.distinct))[
-                words.places
-            ]
-        values = np.hstack([numbers, ids[:, width:] > 0])
-        offsets = np.arange(count + 1) * ids.shape[1]
-        matrix = sp.csr_matrix((values.ravel(), ids.ravel(), offsets), (count, encoding.ids.stop))
-        matrix.sum_duplicates()  # Two hashed categories of a row may collide.
-        features = Sparse.checked(matrix.indptr, matrix.indices.astype(np.uint32), matrix.data)
-        return Rows.of(features, encoding.ids, labels, piece.weights)
+            kernels.take_logs(numbers.reshape(-1))
+        if isinstance(labels, _WordLabels):
+            labels = _label_array([encoding.spelling(word) for word in labels.words])[labels.places]
+        found = parsed.categories
+        if found is None:
+            dense = numbers.T.copy()
+            dense[np.isnan(dense)] = 0.0
+            return Rows.of(dense, encoding.ids, labels, parsed.weights)
+        if ids is None:
+            ids = encoding.category_ids(found.texts, found.columns)
+        by_row = ids.take(found.places).T.copy()
+        by_row.sort(axis=1)
+        return Rows.of(_joined(numbers, by_row), encoding.ids, labels, parsed.weights)
 
 
-def _first_rows(words: Words) -> list[int]:
-    highest = np.maximum.accumulate(words.places)
-    return np.flatnonzero(np.diff(highest, prepend=-1)).tolist()
+def _joined(numbers: Array, ids: Array) -> Sparse:
+    """Return the sparse rows that have these numbers and then these categories."""
+    most = np.count_nonzero(abs(numbers) > 0) + np.count_nonzero(ids) + 1
+    offsets = np.empty(len(ids) + 1, np.uint32)
+    indices, values = np.empty(most, np.uint32), np.empty(most)
+    is_binary = kernels.join_rows(numbers, ids, offsets, indices, values)
+    return Sparse(offsets, indices[: offsets[-1]], None if is_binary else values[: offsets[-1]])
 
 
 def _label_array(words: list[str]) -> Array:
-    """Numbers if they all are."""
+    """Return labels as numbers if those keep every spelling, and else as words."""
     try:
-        numbers = [float(word or "nan") for word in words]
+        numbers = np.array([float(word or "nan") for word in words])
     except ValueError:
         return np.array(words, object)
-    exact = all(
-        spell(n) == word for n, word in itertools.compress(zip(numbers, words, strict=True), words)
-    )
-    return np.array(numbers) if exact and not np.isinf(numbers).any() else np.array(words, object)
+    pairs = zip(numbers.tolist(), words, strict=True)
+    is_exact = all(np.isfinite(number) and spell(number) == word for number, word in pairs if word)
+    return numbers if is_exact else np.array(words, object)

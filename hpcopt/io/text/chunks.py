@@ -1,143 +1,145 @@
-"""Dealing the lines of a text file to the ranks, in rounds of bounded size.
-
-In each round every rank gets the next run of whole lines, in rank order.
-"""
+"""This module reads text files in chunks of whole lines, from any byte range or from a stream."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import os
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.io.text.streams import TextStream
-from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import Workers
 
 MAX_LINE_BYTES = 128 << 20
-_PIECE_BYTES = 8 << 20  # for one thread in one round
+OVERLONG = f"is longer than {MAX_LINE_BYTES >> 20} MiB, the limit."
+_CHUNK_BYTES = 8 << 20
+_SHORT_BYTES = 1 << 12
 _MAX_SLAB_BYTES = 64 << 20  # for all ranks, when one rank must unpack the text for them
 
 
-T = TypeVar("T")
-
-
 class Fault(NamedTuple):
-    line: int  # within its piece, from 0
+    """This is a fault in a chunk, which its reader must still place in the file."""
+
+    line: int  # within the chunk, from 0
     cause: str
 
 
-class LineCounter:
-    """Follows the rounds, so that a fault on any rank gets its line number in the file."""
+class Chunk(NamedTuple):
+    """This is a run of lines. It ends with a newline, unless its last line is too long."""
 
-    def __init__(self, name: str, comm: Communicator, first: int = 1, unit: str = "line") -> None:
-        self.name, self.comm, self.line, self.unit = name, comm, first, unit
+    text: bytes
+    # Its first line is this many lines after the one that starts at this byte of the file.
+    offset: int = 0
+    lines_before: int = 0
+    is_last: bool = False
 
-    def accept(self, pieces: Sequence[tuple[int, T | Fault]]) -> list[T]:
-        """Takes each piece's number of lines and result. The first fault stops all ranks."""
-        mine = [(lines, result if isinstance(result, Fault) else None) for lines, result in pieces]
-        for lines, fault in itertools.chain(*self.comm.gather(mine)):
-            if fault:
-                raise InputError(
-                    f"{self.name}, {self.unit} {self.line + fault.line}: {fault.cause}"
-                )
-            self.line += lines
-        return [result for _, result in pieces if not isinstance(result, Fault)]
+    def line_number(self, path: str, line: int) -> int:
+        """Return the number in the file of one of its lines. This may read the file again."""
+        earlier = range_chunks(path, 0, self.offset) if self.offset else ()
+        return sum(count_lines(chunk.text) for chunk in earlier) + self.lines_before + line + 1
 
 
-def deal_lines(path: str, stream: TextStream | None, workers: Workers) -> Iterator[list[bytes]]:
-    """Yield one piece of text for each thread. Only the root passes the open `stream`.
-
-    A piece is empty or ends with a newline, unless its last line is too long and was cut.
-    """
-    if workers.comm.broadcast(stream and stream.is_plain):
-        return _seek_lines(path, workers)
-    return _scatter_lines(stream, workers)
+def count_lines(text: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
-def _seek_lines(path: str, workers: Workers) -> Iterator[list[bytes]]:
-    comm, threads = workers
-    size = comm.broadcast(os.path.getsize(path) if comm.is_root else 0)
-    per_round = comm.size * threads.count
-    pieces = per_round * math.ceil(size / (per_round * _PIECE_BYTES))
-
-    def read(piece: int) -> bytes:
-        return _lines_that_start_in(path, size * piece // pieces, size * (piece + 1) // pieces)
-
-    for first in range(comm.rank * threads.count, pieces, per_round):
-        with comm.together():
-            texts = threads.map(read, range(first, first + threads.count))
-        yield texts
+def overlong_line(text: bytes) -> Fault | None:
+    """Return the fault of a chunk that was cut inside a line."""
+    if not text or text.endswith(b"\n"):
+        return None
+    return Fault(count_lines(text), OVERLONG)
 
 
-def lines_of_part(path: str, number: int, count: int) -> Iterator[tuple[int, bytes]]:
-    """The pieces of one part of a plain file, each with the byte at which it was cut."""
+def line_start(path: str, offset: int) -> int:
+    """Return where the first line starts that starts at this byte or later."""
+    if offset == 0:
+        return 0
+    with open(path, "rb") as file:
+        file.seek(offset - 1)
+        file.readline(MAX_LINE_BYTES + 1)
+        return file.tell()
+
+
+def range_chunks(path: str, start: int, stop: int, least: int = 0) -> Iterator[Chunk]:
+    """Yield the lines of a plain file between two starts of lines, in chunks of equal size."""
     size = os.path.getsize(path)
-    each = math.ceil(size / (count * _PIECE_BYTES))
-    cuts = [size * k // (each * count) for k in range(number * each, (number + 1) * each + 1)]
-    for start, stop in itertools.pairwise(cuts):
-        yield start, _lines_that_start_in(path, start, stop)
-
-
-def line_at(path: str, cut: int) -> int:
-    """The number of the first line that starts at that byte or later."""
-    starts = range(0, cut, _PIECE_BYTES)
-    pieces = (_lines_that_start_in(path, start, min(start + _PIECE_BYTES, cut)) for start in starts)
-    return 1 + sum(piece.count(b"\n") for piece in pieces)
-
-
-def _lines_that_start_in(path: str, start: int, stop: int) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            if start > 0:
-                file.seek(start - 1)
-                file.readline(stop - start + 1)
-            first = file.tell()
-            if first >= stop:
-                return b""
-            file.seek(stop - 1)
+    count = math.ceil((stop - start) / _chunk_bytes(least))
+    cuts = [start + (stop - start) * k // count for k in range(1, count + 1)]
+    with open(path, "rb") as file:
+        for cut in cuts:
+            if cut <= start:
+                continue
+            file.seek(cut - 1)
             overhang = len(file.readline(MAX_LINE_BYTES))
-            file.seek(first)
-            text = file.read(stop - 1 + overhang - first)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Every rank must see the file.") from None
-    return text if overhang == MAX_LINE_BYTES else _terminated(text)
+            file.seek(start)
+            text = file.read(cut - 1 + overhang - start)
+            if not overhang:
+                raise InputError(f"{path}: became shorter while it was read.")
+            end = start + len(text)
+            is_cut = overhang == MAX_LINE_BYTES
+            yield Chunk(text if is_cut else _terminated(text), start, is_last=end == size)
+            start = end
 
 
-def _scatter_lines(stream: TextStream | None, workers: Workers) -> Iterator[list[bytes]]:
-    comm, threads = workers
-    size = min(comm.size * threads.count * _PIECE_BYTES, _MAX_SLAB_BYTES)
-    texts = slabs(stream.chunks if stream else iter(()), size)
-    while True:
-        with comm.together():
-            slab = next(texts, b"")
-        if not comm.broadcast(bool(slab)):
-            return
-        mine = comm.scatter(_split(slab, comm.size) if comm.is_root else None)
-        yield _split(mine, threads.count)
+def stream_chunks(data: Iterator[bytes], count: int, skipped: int, least: int) -> Iterator[Chunk]:
+    """Yield a stream's lines but for the first `skipped`. Each `count` chunks are of one size."""
+    size = min(count * _chunk_bytes(least), _MAX_SLAB_BYTES)
+    lines, waiting = 0, None
+    for slab in slabs(data, size):
+        if lines < skipped:
+            dropped = min(skipped - lines, count_lines(slab))
+            slab, lines = slab.split(b"\n", dropped)[-1], lines + dropped
+        for text in filter(None, _split(slab, count)):
+            if waiting and len(text) < _SHORT_BYTES and not text.strip(b" \t\r\n,;|"):
+                waiting = waiting._replace(text=waiting.text + text)  # The last chunk has a row.
+            else:
+                if waiting:
+                    yield waiting
+                waiting = Chunk(text, lines_before=lines)
+            lines += count_lines(text)
+    if waiting:
+        yield waiting._replace(is_last=True)
 
 
-def slabs(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
-    """Regroup a stream into runs of whole lines, of at least `size` bytes but for the last."""
-    waiting, whole_lines = bytearray(), 0
+def within(chunks: Iterable[Chunk], start: int, stop: int) -> Iterator[Chunk]:
+    """Yield the chunks that start within a range of the bytes of all."""
+    position = 0
     for chunk in chunks:
-        if b"\n" in chunk:
-            whole_lines = len(waiting) + chunk.rindex(b"\n") + 1
-        waiting += chunk
-        if len(waiting) - whole_lines > MAX_LINE_BYTES:
-            yield bytes(waiting)
+        if position >= stop:
             return
-        if whole_lines >= size:
-            yield bytes(memoryview(waiting)[:whole_lines])
-            del waiting[:whole_lines]
-            whole_lines = 0
-    yield _terminated(bytes(waiting))
+        if position >= start:
+            yield chunk
+        position += len(chunk.text)
 
 
-def _split(text: bytes, parts: int) -> list[bytes]:
-    cuts = [text.find(b"\n", len(text) * k // parts) + 1 or len(text) for k in range(1, parts)]
+def slabs(data: Iterator[bytes], size: int) -> Iterator[bytes]:
+    """Regroup a stream into runs of whole lines, of at least `size` bytes but for the last."""
+    waiting: list[bytes] = []
+    length = open_line = 0
+    for text in data:
+        end = text.rfind(b"\n") + 1
+        open_line = len(text) - end if end else open_line + len(text)
+        if open_line > MAX_LINE_BYTES:
+            yield b"".join([*waiting, text])
+            return
+        if end and length + end >= size:
+            yield b"".join([*waiting, memoryview(text)[:end]])
+            waiting, length = [text[end:]], open_line
+        else:
+            waiting.append(text)
+            length += len(text)
+    yield _terminated(b"".join(waiting))
+
+
+def _chunk_bytes(least: int) -> int:
+    """Return the size of a chunk, for a reader that asks for at `least` so many bytes."""
+    return min(max(_CHUNK_BYTES, least), 8 * _CHUNK_BYTES)
+
+
+def _split(text: bytes, count: int) -> list[bytes]:
+    cuts = [text.find(b"\n", len(text) * k // count) + 1 or len(text) for k in range(1, count)]
     return [text[start:stop] for start, stop in itertools.pairwise([0, *cuts, len(text)])]
 
 

@@ -1,4 +1,4 @@
-"""Any text file as a stream of UTF-8, whatever its compression, encoding and line ends."""
+"""This module reads any text file as UTF-8, whatever its compression, encoding and line ends."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from hpcopt.errors import InputError
 from hpcopt.parallel.launch import STANDARD_INPUT_VARIABLE
 
 STANDARD_INPUT = "-"
-_CHUNK_BYTES = 1 << 20
+_READ_BYTES = 1 << 20
 _MAX_NESTING = 3
 
 _BYTE_ORDER_MARKS = [
@@ -27,30 +27,57 @@ _BYTE_ORDER_MARKS = [
 
 
 class TextStream:
-    """`head` is the start of the text, for telling its format; `chunks` is all of it, once."""
+    """This is an open file. `head` is the start of its text, and `chunks` is all of it, once."""
 
-    def __init__(self, path: str) -> None:
-        self.name = "standard input" if path == STANDARD_INPUT else path
-        self.is_plain = True  # Whether any rank can find the same bytes by seeking in the file.
-        self.is_transcoded = self.is_compressed = False
-        chunks = self._read(path)
-        self.head = next(chunks, b"")
-        chunks = itertools.chain([self.head], chunks)
+    def __init__(self, path: str, is_text: bool = True) -> None:
+        self.path = path
+        self.name = "standard input" if path == STANDARD_INPUT else str(path)
+        self.is_file = self.is_compressed = self.is_transcoded = self._has_mac_line_ends = False
+        self._rest = self._read(path)
+        self.head = self.start = next(self._rest, b"")  # `start` is never transcoded.
+        if not is_text:
+            return
         if encoding := _wide_encoding(self.head):
-            self.is_plain, self.is_transcoded = False, True
-            chunks = self._transcode(chunks, encoding)
-            self.head = next(chunks, b"")
-            chunks = itertools.chain([self.head], chunks)
+            self.transcode(encoding, f"is damaged or truncated {encoding} text.")
         if b"\r" in self.head and b"\n" not in self.head[:-1]:  # Classic Mac OS, and Excel there.
-            self.is_plain = False
+            self._has_mac_line_ends = True
             self.head = self.head.replace(b"\r", b"\n")
-            chunks = (chunk.replace(b"\r", b"\n") for chunk in chunks)
+            self._rest = (chunk.replace(b"\r", b"\n") for chunk in self._rest)
         self.head = self.head.removeprefix(codecs.BOM_UTF8)
-        self.chunks: Iterator[bytes] = itertools.chain(
-            [self.head], itertools.islice(chunks, 1, None)
-        )
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether any rank can find the bytes of `start` by opening the file."""
+        return self.is_file and not self.is_compressed
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any rank can find the same lines by seeking in the file."""
+        return self.is_seekable and not self.is_transcoded and not self._has_mac_line_ends
+
+    @property
+    def chunks(self) -> Iterator[bytes]:
+        return itertools.chain([self.head], self._rest)
+
+    def extend_head(self) -> bool:
+        """Double the length of `head`, if there is that much more. Return whether it grew."""
+        more, length = [], 0
+        for chunk in self._rest:
+            more.append(chunk)
+            length += len(chunk)
+            if length >= len(self.head):
+                break
+        self.head = b"".join([self.head, *more])
+        return length > 0
+
+    def transcode(self, encoding: str, cause: str) -> None:
+        """Take the bytes for text in this encoding. `cause` is the message if they are not."""
+        self.is_transcoded = True
+        self._rest = self._transcoded(self.chunks, encoding, cause)
+        self.head = next(self._rest, b"")
 
     def _read(self, path: str) -> Iterator[bytes]:
+        """Yield the file's bytes, unpacked."""
         with ExitStack() as stack:
             try:
                 piped = path == STANDARD_INPUT
@@ -60,14 +87,14 @@ class TextStream:
                 )
             except OSError as error:
                 raise InputError(f"{self.name}: {error.strerror}.") from None
-            self.is_plain = not piped and file.seekable()
+            self.is_file = not piped and path != "/dev/stdin" and file.seekable()
             try:
                 for _ in range(_MAX_NESTING):
                     if (inner := self._unpacked(file)) is None:
                         break
-                    self.is_plain, self.is_compressed = False, True
+                    self.is_compressed = True
                     file = stack.enter_context(io.BufferedReader(inner))
-                yield from iter(lambda: file.read(_CHUNK_BYTES), b"")
+                yield from iter(lambda: file.read(_READ_BYTES), b"")
             except InputError:
                 raise
             except EOFError:
@@ -79,7 +106,7 @@ class TextStream:
                 raise InputError(f"{self.name}: is damaged or truncated: {error}.") from None
 
     def _unpacked(self, file: Any) -> Any:
-        """A reader of what is inside, if the content is compressed. Imports wait until needed."""
+        """Return a reader of what is inside, if the content is compressed, and else None."""
         magic = file.peek(10)
         if magic.startswith(b"\x1f\x8b"):
             from isal import igzip  # It unpacks two to three times as fast as zlib.
@@ -105,6 +132,7 @@ class TextStream:
         return None
 
     def _only_member(self, file: Any) -> Any:
+        """Open the one file of a zip archive."""
         import zipfile
 
         archive = zipfile.ZipFile(file)
@@ -115,14 +143,15 @@ class TextStream:
             raise InputError(f"{self.name}: is a zip archive of {len(names)} files. Unpack it.")
         return archive.open(names[0])
 
-    def _transcode(self, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    def _transcoded(self, chunks: Iterator[bytes], encoding: str, cause: str) -> Iterator[bytes]:
         try:
             yield from (text.encode() for text in codecs.iterdecode(chunks, encoding))
         except UnicodeError:
-            raise InputError(f"{self.name}: is damaged or truncated {encoding} text.") from None
+            raise InputError(f"{self.name}: {cause}") from None
 
 
 def _wide_encoding(head: bytes) -> str | None:
+    """Return the kind of UTF-16 or UTF-32 that text is in, if it is."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding

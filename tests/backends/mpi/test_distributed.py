@@ -63,7 +63,7 @@ def test_every_solver_reaches_the_optimum_on_sharded_vectors(workers, sharded, s
 @pytest.mark.parametrize("seed", range(4))
 def test_every_line_is_read_once_and_counted(workers, shared_file, monkeypatch, compress, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(chunks, "_PIECE_BYTES", int(rng.integers(20, 300)))
+    monkeypatch.setattr(chunks, "_CHUNK_BYTES", int(rng.integers(20, 300)))
     rows = [
         (n, {k: n + 0.5 for k in range(1, rng.integers(1, 30))}) for n in range(rng.integers(1, 60))
     ]
@@ -103,7 +103,7 @@ def test_minimize_raises_on_all_ranks_if_one_function_does(world):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_tables_read_as_pandas_holds_them(workers, shared_file, monkeypatch, save, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(chunks, "_PIECE_BYTES", int(rng.integers(20, 300)))
+    monkeypatch.setattr(chunks, "_CHUNK_BYTES", int(rng.integers(20, 300)))
     rows = rng.integers(2, 200)
     words = rng.choice(["a", "b,c", 'd"\ne', *(f"w{k}" for k in range(30))], rows)
     frame = pd.DataFrame(

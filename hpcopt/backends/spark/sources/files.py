@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,7 @@ from hpcopt.backends.spark.dataset import SparkDataset
 from hpcopt.backends.spark.execution.checksums import with_checksums
 from hpcopt.backends.spark.execution.shards import Shards
 from hpcopt.errors import InputError
+from hpcopt.io import parts
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.io.reading import Reader, find_files
@@ -36,36 +39,38 @@ class SharedFiles:
         self.pieces = math.ceil(sum(map(os.path.getsize, self.paths)) / PIECE_BYTES)
 
     def rows(self, count: int, like: KnownFeatures | None, workers: Workers) -> SparkDataset:
-        plan = self.context.broadcast((self.paths, self.options, like, count))
-        records = Shards.of_rdd(self.name, self._numbers(count), partial(_read_rows, plan))
+        known = (like.origin, like.encoding) if like else ()
+        plan = parts.plan_reading(self.paths, self.options, *known)
+        if plan.needs_survey:
+            plan = plan.merged(self._surveys(plan, count), self.name)
+        records = self._read(_read_rows, plan, count)
         with records.closed_on_failure():
-            encoding = records.gather(_encoding)[0]
-            return SparkDataset.of(self.name, records.view(_blocks), workers, encoding)
+            return SparkDataset.of(self.name, records, workers, plan.encoding)
 
     def ratings(self, count: int) -> tuple[Any, Any]:
         """Return an RDD, and the function that reads the ratings of one of its partitions."""
         return self._numbers(count), partial(_read_pairs, self.paths, self.options, count)
 
+    def _surveys(self, plan: parts.Plan, count: int) -> list[parts.Survey]:
+        with closing(self._read(_survey, plan, count)) as records:
+            return records.gather(operator.itemgetter(0))
+
+    def _read(self, read: Callable[..., Any], plan: parts.Plan, count: int) -> Shards:
+        shared = self.context.broadcast((plan, self.paths, count))
+        return Shards.of_rdd(self.name, self._numbers(count), partial(read, shared))
+
     def _numbers(self, count: int) -> Any:
         return self.context.parallelize(range(count), count)
 
 
-def _read_rows(plan: Any, number: int, _: object) -> Iterator[tuple[Rows | Encoding | None, int]]:
-    """Yield a partition's blocks, and last of all, in the first partition, their encoding."""
-    paths, options, like, count = plan.value
-    reader = Reader(Workers(Communicator(), Threads()), options)
-    if like:
-        reader.like(like.origin, like.encoding)
-    yield from with_checksums(reader.part(paths, number, count), in_order=True)
-    yield reader.encoding if number == 0 else None, 0
+def _survey(shared: Any, number: int, _: object) -> Iterator[tuple[parts.Survey, int]]:
+    plan, paths, count = shared.value
+    yield parts.survey(plan, paths, number, count), 0
 
 
-def _encoding(records: list[Any]) -> Encoding | None:
-    return records[-1]
-
-
-def _blocks(number: int, records: list[Any]) -> list[Rows]:
-    return records[:-1]
+def _read_rows(shared: Any, number: int, _: object) -> Iterator[tuple[Rows, int]]:
+    plan, paths, count = shared.value
+    return with_checksums(parts.read_part(plan, paths, number, count), in_order=True)
 
 
 def _read_pairs(

@@ -1,0 +1,1 @@
+"""This package reads CSV and its relatives."""
