@@ -18,12 +18,11 @@ from hpcopt.errors import InputError
 from hpcopt.io import parts
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
-from hpcopt.io.reading import Reader, find_files
+from hpcopt.io.reading import find_files
 from hpcopt.io.rows import Rows
-from hpcopt.io.tables.encoding import Encoding
 from hpcopt.io.text.streams import STANDARD_INPUT
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import Threads, Workers
+from hpcopt.parallel.threads import Workers
 
 PIECE_BYTES = 128 << 20  # of a file, as Spark itself cuts them
 
