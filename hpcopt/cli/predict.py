@@ -17,6 +17,7 @@ from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_o
 from hpcopt.cli.reports import predictions, summary
 from hpcopt.cli.steps.paths import check_paths
 from hpcopt.cli.steps.predict_ratings import predict_ratings
+from hpcopt.cli.steps.scoring import Scoring
 from hpcopt.errors import InputError
 from hpcopt.factors.model import FactorModel
 from hpcopt.io.files.writing import ordered_text
@@ -59,17 +60,17 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
     header, lines = _layout(model, options)
     reader = Reader(workers, read_options(options, LabelRule.OPTIONAL))
     reader.like(options.model, model.encoding)
-    shape, judged = Shape(), _Judged(model)
+    shape, scoring, judged = Shape(), Scoring(model, workers), _Judged(model)
     with ordered_text(options.output, comm) as output:
         for step in reader.steps([options.data]):
-            scores = workers.threads.map(model.scores, step.blocks)
-            output.write(
-                step.round, b"".join([header if comm.is_root else b"", *map(lines, scores)])
-            )
+            texts = [header if comm.is_root else b""]
+            for block, scores in scoring.scored(step):
+                texts.append(lines(scores))
+                shape += Shape.of(block)
+                judged.add(block, scores)
+            output.write(step.round, b"".join(texts))
             header = b""
-            shape = sum(map(Shape.of, step.blocks), shape)
-            for block, own_scores in zip(step.blocks, scores, strict=True):
-                judged.add(block, own_scores)
+        scoring.raise_first_fault(name)
         shape = sum(comm.gather(shape), Shape())
         shape.require_rows(name)
     warn_of_index_base(model.index_base, shape, name)

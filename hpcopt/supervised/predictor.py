@@ -16,6 +16,7 @@ from hpcopt.io.arrays import matrix_blocks
 from hpcopt.io.labels import Label
 from hpcopt.io.rows import MAX_FEATURE_ID, Rows
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.matrices.sparse import BadRow
 from hpcopt.version import __version__
 
 Array = np.ndarray
@@ -57,8 +58,13 @@ class Predictor(ABC):
 
     def decision_function(self, X: Any) -> Array:  # noqa: N803
         """Return the score of each row or, with more than two classes, one for each class."""
-        blocks = matrix_blocks(X, None, self.index_base)
-        return np.concatenate([self.no_scores(), *map(self.scores, blocks)])
+        scores = [self.no_scores()]
+        for block in matrix_blocks(X, None, self.index_base):
+            try:
+                scores.append(self.scores(block))
+            except BadRow as bad:
+                raise InputError(f"X[{sum(map(len, scores)) + bad.row}]: {bad}") from None
+        return np.concatenate(scores)
 
     def predict(self, X: Any) -> Array:  # noqa: N803
         """Return the label, or for regression the value, of each row."""

@@ -135,7 +135,11 @@ def test_a_row_outside_the_domain_is_named_in_training_and_in_prediction():
     frame.loc[300, "years"] = 0
     data = saved(frame, "claims", "years")
     assert "policies.csv, row 301: the exposure is 0" in refusal("train", *given, *data, ranks=2)
-    assert "policies.csv, row 301: the exposure" in refusal("predict", data[-1], "model.h5", "out")
+    message = refusal("predict", data[-1], "model.h5", "out", ranks=3)
+    assert "policies.csv, row 301: the exposure" in message
+    model = hpcopt.load_model("model.h5")
+    with pytest.raises(ValueError, match=r"X\[1\]: the exposure is 0"):
+        model.predict(np.outer([1, 0], np.ones(model.features)))
     assert "row 2: the target is 0" in refusal(
         "train", "--loss", "gamma", *saved(frame.assign(cost=np.arange(1, -399, -1)), "cost")
     )

@@ -81,7 +81,8 @@ class RatingsStoreFile(DataFile):
                     raise hdf5.Damaged("a rating is infinite.")
                 if self.options.rule is LabelRule.NUMBER and np.isnan(ratings).any():
                     raise InputError(
-                        f"{self.name}: has pairs without a rating. If they are clicks, use --implicit."
+                        f"{self.name}: has pairs without a rating. "
+                        "If they are clicks, use --implicit."
                     )
                 yield Pairs(
                     _coded(users, "users", tables[0]), _coded(items, "items", tables[1]), ratings

@@ -16,7 +16,7 @@ _SIZES = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*[ \t]*\d+[ \t]+\d+[ \t]+(\d+)\s*?
 
 
 class RatingsText(DelimitedFile):
-    """This is a text file of ratings. Any of its formats is a table once its separator is mended."""
+    """This is a text file of ratings. It is read as a table, once its separator is mended."""
 
     def __init__(self, stream: TextStream, options: ReadOptions) -> None:
         self.declared: int | None = None  # the entries that a Matrix Market file says it has

@@ -75,7 +75,7 @@ class BlockWriter:
     def rewrite(
         self, names: Sequence[str], change: Callable[..., Mapping[str, Array]] | None
     ) -> None:
-        """Pass these arrays of each of this rank's blocks to `change`, and store those it returns."""
+        """Pass these arrays of each of this rank's blocks to `change`, and store its results."""
         with writing_together(self.name, self.comm):
             for written in self._written:
                 if change:

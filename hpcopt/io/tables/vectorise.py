@@ -108,7 +108,7 @@ class Vectoriser:
         return labels
 
     def _word_labels(self, reader: ColumnReader, place: int) -> _WordLabels:
-        """Read labels as words. One such as `null` is no label, unless it is known to be a class."""
+        """Read labels as words. One such as `null` is no label, unless it is a known class."""
         words, places = reader.word_labels(place)
         for k, word in enumerate(words):
             if word.casefold() not in LABEL_MARKERS - self.binding.marker_classes:

@@ -62,7 +62,7 @@ class Pels:
                 if _is_trusted(line, terms, move, step + move):
                     return step + move
                 is_within_reach = _truncation(terms, move) <= abs(terms[1] * move)
-                if is_within_reach and low.step < step + move < limit:
+                if is_within_reach and low.step < step + move < limit and not _on_wall(low, latest):
                     step += move
                     continue
             step = self._fall_back(low, high, latest, line.length)
@@ -76,17 +76,19 @@ class Pels:
         That is Newton's step if it lies in the bracket. Otherwise the search extrapolates, or
         bisects the bracket on a logarithmic scale.
         """
-        # On a wall such as exp's, where the curvature grows fast, Newton's steps would crawl.
-        slope, curvature, third = latest.terms[1], 2 * latest.terms[2], 6 * latest.terms[3]
-        reach = latest.step - low.step
-        is_wall = slope > 0 and reach * third > _WALL * curvature
-        if curvature > 0 and not is_wall:
+        if latest.terms[2] > 0 and not _on_wall(low, latest):
             step = latest.step - latest.terms[1] / (2 * latest.terms[2])
             if low.step < step < (high.step if high else math.inf):
                 return step
         if high is None:
             return 4 * low.step if low.step > 0 else 1 / length
         return math.sqrt(low.step) * math.sqrt(high.step) if low.step > 0 else high.step / 4
+
+
+def _on_wall(low: End, latest: End) -> bool:
+    """Return whether the curvature grows so fast, as exp's does, that local steps would crawl."""
+    slope, curvature, third = latest.terms[1], 2 * latest.terms[2], 6 * latest.terms[3]
+    return slope > 0 and (latest.step - low.step) * third > _WALL * curvature
 
 
 def _is_trusted(line: Line, terms: list[float], move: float, step: float) -> bool:

@@ -176,7 +176,7 @@ class DelimitedFile(TextFile, TableFile):
 
     @cached_property
     def _extent(self) -> tuple[int, int, int]:
-        """Where a plain file's first row starts, where its last line with text does, and its end."""
+        """Where a plain file's first row and its last line with text start, and its end."""
         size = os.path.getsize(self.path)
         with open(self.path, "rb") as file:
             first = sum(len(file.readline()) for _ in range(self.skipped))
