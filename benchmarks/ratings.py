@@ -6,7 +6,6 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,7 @@ from hpcopt.factors.loading import load_ratings
 from hpcopt.factors.problem import Factorisation
 from hpcopt.io.options import ReadOptions
 from hpcopt.optimize.options import SolverOptions
-from hpcopt.optimize.stopping import StopRules
+from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import start_workers
 
@@ -177,30 +176,45 @@ def acceleration(options):
     report("als-ncg", header, rows)
 
 
-def incremental(options):
-    """Training RMSE without a penalty, after equal time."""
-    rows, problem = [], Factorisation(3 if options.quick else FACTORS, 0.0)
+def rmse_after_equal_time(ratings, options, solver, **settings):
+    """The training RMSE without a penalty, and the threads' imbalance."""
+    seconds = 0.05 if options.quick else 1 + 2e-6 * ratings.size
+    problem, rules = (
+        Factorisation(3 if options.quick else FACTORS, 0.0),
+        StopRules(None, 0, 10**6, seconds),
+    )
+    fit = fit_factors(ratings, problem, SolverOptions(solver, **settings), rules)
+    rmse = np.inf if fit.reason is StopReason.DIVERGED else fit.facts["train_rmse"]
+    return rmse, fit.facts.get("imbalance")
+
+
+def hamsi_as_published(options):
+    """The paper's table 1: its two methods with its constants, on each scheme and schedule."""
+    rows = []
     for name, ratings in loaded(options, 0.1):
-        seconds = 0.05 if options.quick else 1 + 2e-6 * ratings.size
-        fit = partial(fit_factors, ratings, problem, rules=StopRules(None, 0, 10**6, seconds))
-        variants = {scheme: [{"scheme": scheme}] for scheme in SCHEMES}
-        variants["strata-b, stochastic"] = [{"schedule": "stochastic"}]
-        grid = [(count, step) for count in (2, 4, 8, 16) for step in (None, 0.1)]
-        variants["strata-b, tuned"] = [{"subsets": n, "step_size": step} for n, step in grid]
-        published = [{"subsets": n, "preconditioner": "none"} for n in (4, 16, 64)]
-        variants["strata-b, tuned, unscaled"] = published
-        for variant, tries in variants.items():
-            ours, theirs = (
-                min(
-                    (fit(SolverOptions(solver, **one)).facts for one in tries),
-                    key=itemgetter("train_rmse"),
+        if name == "Jester":  # The paper's data is MovieLens, which is far sparser.
+            continue
+        for scheme in SCHEMES:
+            found = [
+                rmse_after_equal_time(
+                    ratings, options, solver, variant="paper", scheme=scheme, schedule=schedule
                 )
                 for solver in ("hamsi", "minibatch-gd")
-            )
-            cells = ours["train_rmse"], theirs["train_rmse"], ours["imbalance"]
-            rows.append([name, variant, *(f"{value:.3f}" for value in cells)])
-            print(rows[-1], flush=True)
-    report("hamsi", ["Data", "Scheme", "HAMSI", "Mini-batch descent", "Imbalance"], rows)
+                for schedule in ("deterministic", "stochastic")
+            ]
+            rows.append([name, scheme, *(f"{rmse:.3f}" for rmse, _ in found), f"{found[0][1]:.2f}"])
+    methods = ["HAMSI", "HAMSI, stochastic", "Mini-batch descent", "Mini-batch, stochastic"]
+    report("hamsi-paper", ["Data", "Scheme", *methods, "Imbalance"], rows)
+
+
+def hamsi(options):
+    """hpcopt's own forms of both methods, beside ALS."""
+    solvers = ["hamsi", "minibatch-gd", "auto"]
+    rows = [
+        [name, *(f"{rmse_after_equal_time(ratings, options, solver)[0]:.3f}" for solver in solvers)]
+        for name, ratings in loaded(options, 0.1)
+    ]
+    report("hamsi", ["Data", *(f"`{solver}`" for solver in solvers)], rows)
 
 
 def scaling(options):
@@ -221,7 +235,10 @@ def scaling(options):
     )
 
 
-PARTS = {part.__name__: part for part in (peers, accuracy, acceleration, incremental, scaling)}
+PARTS = {
+    part.__name__: part
+    for part in (peers, accuracy, acceleration, hamsi_as_published, hamsi, scaling)
+}
 
 
 def add_options(parser):

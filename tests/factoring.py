@@ -55,6 +55,6 @@ def dense_objective(problem, table, vector):
     loss = np.nansum((scores - table) ** 2)
     if problem.alpha is not None:
         counts = np.nan_to_num(table)
-        loss = np.sum((1 + problem.alpha * counts) * (scores - (counts > 0)) ** 2)
+        loss = np.sum((1 + problem.alpha * abs(counts)) * (scores - (counts > 0)) ** 2)
     norms = np.sum(rated * np.add.outer(*(np.square(side).sum(axis=1) for side in (users, items))))
     return loss + problem.lambda_ * norms

@@ -34,3 +34,14 @@ def test_only_kernel_files_import_numba():
         if not path.name.endswith("kernels.py") and path.parts[0] != "kernels"
     ]
     assert strays == []
+
+
+def test_modules_and_public_classes_open_with_a_sentence():
+    unexplained = [
+        f"{path}: {getattr(node, 'name', 'the module')}"
+        for path, tree in modules()
+        for node in [tree, *tree.body]
+        if node is tree or (isinstance(node, ast.ClassDef) and not node.name.startswith("_"))
+        if not (ast.get_docstring(node) or "").partition("\n\n")[0].endswith(".")
+    ]
+    assert unexplained == []

@@ -7,6 +7,7 @@ import io
 from typing import Any, NamedTuple
 
 from hpcopt.comparison.runs import Line, Run
+from hpcopt.wording import spreadsheet_cell
 
 _METRICS = ("log_loss", "accuracy", "deviance", "rmse", "ndcg_at_10")
 _COUNTS = {
@@ -79,6 +80,4 @@ def as_csv(rows: list[dict[str, Any]]) -> bytes:
 
 
 def _inert(value: Any) -> Any:
-    """A spreadsheet would run a text that starts like a formula."""
-    is_formula = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
-    return f"'{value}" if is_formula else value
+    return spreadsheet_cell(value) if isinstance(value, str) else value

@@ -63,6 +63,11 @@ def fit_factors(
     """Fit a factorisation. Unless it is wanted `everywhere`, only rank 0's model has factors."""
     comm, ids = ratings.workers.comm, ratings.index.ids
     options = _choose_options(options, problem, ratings)
+    if context.checkpointer and options.variant == "paper":
+        raise InputError(
+            "--variant paper never has the whole gradient, by which a checkpoint is checked. "
+            "Leave out --checkpoint."
+        )
     if context.checkpointer:
         options = _require_same_ratings(context.checkpointer, ratings, options)
     seconds = start_measuring(comm)

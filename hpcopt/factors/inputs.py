@@ -89,7 +89,7 @@ def rated_items(
         return [*map(str, row.col.tolist())], row.data.astype(np.float64)
     if hasattr(rated, "columns"):
         pairs = pairs_of(rated, names=names)
-        if len(pairs.users.texts) > 1:
+        if np.unique(pairs.users.codes).size > 1:
             raise InputError("rated has rows of several users. Use recommend_many for those.")
         return [pairs.items.texts[code] for code in pairs.items.codes.tolist()], pairs.ratings
     if isinstance(rated, Mapping):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from building import workers_of
 from factoring import PROBLEMS, dense_objective, fit_ratings, ratings_of, sample_ratings
-from scipy.optimize import nnls
+from scipy.optimize import approx_fprime, nnls
 from sklearn.model_selection import GridSearchCV, KFold
 
 import hpcopt
@@ -181,3 +181,42 @@ def test_the_estimator_takes_frames_and_sparse_matrices_and_can_be_searched():
         cv=KFold(3, shuffle=True, random_state=0),
     )
     assert search.fit(frame[["user", "item"]], frame["stars"]).best_params_["regularization"] == 0.1
+
+
+def test_a_negative_count_is_a_confident_dislike():
+    table = np.where(TABLE == 1, -4, TABLE)
+    problem = PROBLEMS["implicit"]
+    fit = fit_ratings(table, problem, StopRules(max_iter=5))
+    vector = np.concatenate([side.ravel() for side in fit.model.tables])
+    assert dense_objective(problem, table, vector) == pytest.approx(fit.progress.objective)
+
+
+@pytest.mark.parametrize("solver", ["minibatch-gd", "hamsi"])
+def test_the_papers_variant_takes_its_decreasing_gradient_steps(solver):
+    """With one subset, HAMSI steps on it twice in an iteration until its memory is full."""
+    problem, first = PROBLEMS["plain"], 1e-3
+    settings = {"variant": "paper", "scheme": "color", "subsets": 1, "step_size": first}
+
+    def vector_after(iterations):
+        rules = StopRules(tol=0, max_iter=iterations)
+        tables = fit_ratings(TABLE, problem, rules, solver=solver, **settings).model.tables
+        return np.concatenate([side.ravel() for side in tables])
+
+    w = vector_after(0)
+    for t in np.repeat([1, 2, 3], 2 if solver == "hamsi" else 1):
+        gradient = approx_fprime(w, lambda v: dense_objective(problem, TABLE, v), 1e-7)
+        w = w - first * t**-0.51 * gradient
+    np.testing.assert_allclose(vector_after(3), w, atol=1e-5)
+
+
+def test_the_papers_hamsi_gains_on_its_rival_once_its_memory_is_full():
+    settings = {"variant": "paper", "step_size": 1e-3}
+    hamsi, rival = (
+        fit_ratings(TABLE, PROBLEMS["biases"], StopRules(tol=0, max_iter=n), solver=s, **settings)
+        for s, n in [("hamsi", 40), ("minibatch-gd", 80)]
+    )
+    vector = np.concatenate([side.ravel() for side in hamsi.model.tables])
+    assert dense_objective(PROBLEMS["biases"], TABLE, vector) == pytest.approx(
+        hamsi.progress.objective
+    )
+    assert hamsi.progress.objective < rival.progress.objective

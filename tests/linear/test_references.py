@@ -51,8 +51,26 @@ def test_default_settings_reach_the_reference(row):
             assert found["correct"] == pytest.approx(correct, abs=max(1, 0.0005 * rows))
 
 
-@pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
-@pytest.mark.parametrize("row", [r for r in ROWS if "imdb" not in r["file"]], ids=name_of)
+def suits(solver, row):
+    """The direct methods factor a table with a line for each row, or for each column."""
+    size = {"gram": "rows", "cholesky": "features"}.get(solver)
+    return "imdb" not in row["file"] and (size is None or int(row[size]) <= 2000)
+
+
+def test_gram_refuses_many_rows():
+    with pytest.raises(ValueError, match="32,561 rows, too many for gram"):
+        fit_file("libsvm/a9a.gz", solver="gram")
+
+
+@pytest.mark.parametrize(
+    ("row", "solver"),
+    [
+        pytest.param(row, solver, id=f"{name_of(row)}-{solver}")
+        for row in ROWS
+        for solver in SMOOTH_SOLVERS
+        if suits(solver, row)
+    ],
+)
 def test_every_solver_reaches_the_reference_or_says_that_it_did_not(row, solver):
     must_arrive = solver not in ("gd", "sgd") and any(name in row["file"] for name in WELL_SCALED)
     limit = 1500 if must_arrive else 8

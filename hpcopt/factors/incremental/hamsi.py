@@ -94,6 +94,8 @@ class Incremental:
 @checkpointed
 @dataclass(frozen=True)
 class HamsiState:
+    """The state is a point, the memory of pairs, and the two steps that adapt."""
+
     point: FactorPoint
     pairs: Vector  # This field and the next two are a `Memory`.
     products: Array
@@ -155,6 +157,8 @@ class Hamsi(Incremental):
 
 
 class PaperState(NamedTuple):
+    """The published method's state is a point and the memory of pairs."""
+
     point: FactorPoint
     memory: Memory
     iteration: int = 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
@@ -15,11 +14,11 @@ from hpcopt.errors import InputError
 from hpcopt.factors.lists.ranking import Lists
 from hpcopt.io.output import replacing
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.wording import spreadsheet_cell
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?!\d+(\.\d+)?\Z)")
 
 
 def check_lists_name(path: str) -> None:
@@ -82,7 +81,7 @@ def as_cells(ids: Array, path: str | None) -> Array:
     """Return the ids for a table. In CSV and TSV, an apostrophe keeps a formula from running."""
     if ids.dtype != object or not path or path.lower()[-4:] not in _SEPARATORS:
         return ids
-    cells = np.array([f"'{text}" if _FORMULA.match(text) else text for text in ids], object)
+    cells = np.array([spreadsheet_cell(text) for text in ids], object)
     if changed := np.count_nonzero(cells != ids):
         log.warning(
             "%s: %d id(s) would be formulas in a spreadsheet, and get an apostrophe in front. "

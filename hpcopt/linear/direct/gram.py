@@ -34,7 +34,8 @@ from hpcopt.parallel.tasks import PerPartition
 
 Array = np.ndarray
 
-_MOST_ENTRIES = 1 << 28  # of K, or of the rows as a dense table
+_MOST_ROWS = 4096  # Factoring K takes about a second.
+_MOST_ENTRIES = 1 << 28  # of the rows as a dense table
 _STRIP = 2048  # columns, whose products are summed in float32
 _MOST_ITERATIONS, _MOST_NEWTON_STEPS, _MOST_HALVINGS, _ARMIJO = 6, 50, 50, 1e-3
 _FAST = 0.01  # A factor is kept while each step promises under this share of the last one's gain.
@@ -55,7 +56,7 @@ class _RowProducts:
 
     def __init__(self, partitions: Partitions) -> None:
         self.gatherer = gatherer = Gatherer(partitions)
-        if gatherer.rows * max(gatherer.rows, gatherer.width) > _MOST_ENTRIES:
+        if gatherer.rows > _MOST_ROWS or gatherer.rows * gatherer.width > _MOST_ENTRIES:
             raise InputError(f"has {gatherer.rows:,} rows, too many for gram. Use --solver auto.")
         self.targets = gatherer.by_output(lambda partition: partition.targets)
         self.costs = gatherer.by_output(lambda partition: partition.costs)
