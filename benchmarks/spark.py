@@ -1,6 +1,7 @@
 """hpcopt on MPI, hpcopt on Spark and Spark MLlib: seconds from loaded data to a true gap of 1e-6.
 
-Then the price of a lost worker: an executor is killed under Spark, and a rank under MPI.
+`fit_dataframe` and MLlib start from the same cached DataFrame. Then comes the price of a lost
+worker: an executor is killed under Spark, and a rank under MPI.
 """
 
 import json
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.sparse as sp
 
 from benchmarks.common import (
     arrays,
@@ -25,16 +27,12 @@ from benchmarks.common import (
     train,
 )
 from benchmarks.ladder import GAP, value_and_gradient
+from hpcopt import fit_dataframe
 from hpcopt.backends.spark import mllib
-from hpcopt.backends.spark.backend import SparkBackend
-from hpcopt.linear.fit import fit_linear
-from hpcopt.linear.problem import LinearProblem
-from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import start_workers
 
 
 def race(name, spark, options):
-    """Both of hpcopt's times run to the proof. MLlib gets just the iterations that it needs."""
+    """All of hpcopt's times run to the proof. MLlib gets just the iterations that it needs."""
     from pyspark.ml.classification import LogisticRegression
 
     store, (x, y) = data_file(name, options.scale), arrays(name, options.scale)
@@ -42,27 +40,27 @@ def race(name, spark, options):
     runs = [train(store, ranks=options.cores) for _ in range(options.repeats)]
     on_mpi = statistics.median(run["solve_seconds"] for run in runs)
 
-    with start_workers(Communicator()) as workers:
-        data = SparkBackend(spark.sparkContext, workers).load(str(store))
-        runs = options.repeats + (not options.quick)
-        fits = [fit_linear(data, LinearProblem()) for _ in range(runs)]
-    data.shards.close()
-    on_spark = statistics.median(fit.progress.seconds for fit in fits[-options.repeats :])
-    assert fits[-1].progress.objective <= optimum * (1 + GAP)
-
-    used = np.unique(x.indices)  # MLlib, too, is spared the empty columns.
-    x = x[:, used]
+    if sp.issparse(x):
+        x = x[:, np.unique(x.indices)]  # MLlib, too, is spared the empty columns.
     frame = mllib.labelled_frame(spark, x, (y + 1) / 2, np.ones(len(y)))
     peer = LogisticRegression(
         regParam=1 / len(y), fitIntercept=False, standardization=False, tol=1e-9
     )
     history = np.array(peer.setMaxIter(150).fit(frame).summary.objectiveHistory) * len(y)
     assert history.min() <= optimum * (1 + GAP), f"MLlib did not reach the gap on {name}"
-    iterations, models = int(np.argmax(history <= optimum * (1 + GAP))), []
+    iterations = int(np.argmax(history <= optimum * (1 + GAP)))
     peer.setMaxIter(iterations)
-    theirs = median_seconds(lambda: models.append(peer.fit(frame)), options.repeats)
-    w = models[-1].coefficients.toArray()
-    assert value_and_gradient(x, y, "logistic", 1, w)[0] <= optimum * (1 + GAP)
+
+    def seconds_to_the_gap(fit):
+        found = []
+        seconds = median_seconds(lambda: found.append(fit()), options.repeats)
+        assert value_and_gradient(x, y, "logistic", 1, found[-1])[0] <= optimum * (1 + GAP)
+        return seconds
+
+    theirs = seconds_to_the_gap(lambda: peer.fit(frame).coefficients.toArray())
+    if not options.quick:
+        fit_dataframe(frame, max_iter=2)  # Its workers load their kernels, as MLlib's JVM has.
+    on_spark = seconds_to_the_gap(lambda: fit_dataframe(frame).coef_[0])
     frame.unpersist()
     leads = (f"{theirs / ours:.1f}" for ours in (on_mpi, on_spark))
     return [
@@ -139,17 +137,23 @@ def losses(options):
     )
 
 
+def add_options(parser):
+    parser.add_argument("--only", choices=["race", "losses"])
+    parser.add_argument("--data", nargs="+", default=["text", "dense"], help="workloads to race on")
+
+
 def main():
-    parts = ["race", "losses"]
-    options = parse_options(__doc__, lambda p: p.add_argument("--only", choices=parts))
+    options = parse_options(__doc__, add_options)
     if options.only != "losses":
         with mllib.mllib_session(options.cores) as spark:
             blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
             assert blas == "JNIBLAS", (
                 "MLlib needs a native BLAS to be at its best: install OpenBLAS"
             )
-            rows = [race(name, spark, options) for name in ["text", "clicks"][: 2 - options.quick]]
-        report("spark", ["Data", "MPI", "Spark", "MLlib", "Lead of MPI", "Lead of Spark"], rows)
+            names = options.data[:1] if options.quick else options.data
+            rows = [race(name, spark, options) for name in names]
+        times = ["MPI", "`fit_dataframe`", "MLlib"]
+        report("spark", ["Data", *times, "Lead of MPI", "Lead of `fit_dataframe`"], rows)
     if options.only == "losses" or not (options.only or options.quick):  # A test does this in CI.
         losses(options)
 

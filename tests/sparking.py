@@ -29,3 +29,15 @@ def left_behind(spark):
     """The folders of hpcopt's on the executor, and the RDDs that are cached."""
     cached = spark.sparkContext._jsc.getPersistentRDDs().keys()
     return {*executor_folder(spark).glob("hpcopt-*"), *cached}
+
+
+def numbered_rows(data):
+    def rows_of(block, first_row):
+        features = block.sparse()
+        ones = (features[row : row + 1] for row in range(len(block)))
+        return [
+            (first_row + row, block.labels[row], one.indices.tolist(), one.all_values().tolist())
+            for row, one in enumerate(ones)
+        ]
+
+    return [row for block in data.collect(rows_of) for row in block]

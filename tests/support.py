@@ -36,6 +36,15 @@ def require(available, what):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
+def open_mpi():
+    """The variables under which `python` and the scripts use Open MPI."""
+    mpirun = shutil.which("mpirun.openmpi")
+    require(mpirun, "Open MPI")
+    allowed = ["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"]
+    allowed += ["OMPI_MCA_rmaps_base_oversubscribe"]
+    return {"HPCOPT_MPIRUN": mpirun, "MPI4PY_LIBMPI": "libmpi.so.40"} | dict.fromkeys(allowed, "1")
+
+
 def table(path):
     if not path.exists():
         return []

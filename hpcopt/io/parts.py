@@ -46,15 +46,8 @@ class Plan(NamedTuple):
         return self._replace(encoding=encoding, needs_survey=False)
 
 
-def plan_reading(
-    paths: Sequence[str],
-    options: ReadOptions,
-    origin: str | None = None,
-    encoding: Encoding | None = None,
-) -> Plan:
-    """Plan to read with the features of `origin`, or else with those of the first file."""
-    if origin:
-        return Plan(options, origin, encoding)
+def plan_reading(paths: Sequence[str], options: ReadOptions) -> Plan:
+    """Plan to read with the features of the first file."""
     reader = _reader(Plan(options, None, None))
     first = reader.settle_features(paths)
     if not (first and reader.encoding and reader.is_learning):

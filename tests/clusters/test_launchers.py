@@ -10,19 +10,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import INPUTS, ROOT, command, execute, python, refusal, require, require_root
+from support import INPUTS, ROOT, command, execute, open_mpi, python, refusal, require_root
 
 from hpcopt import load_model
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.parts import plan_reading, read_part
 
 CLEAN = INPUTS / "clean.svm"
-
-
-def open_mpi():
-    mpirun = shutil.which("mpirun.openmpi")
-    require(mpirun, "Open MPI")
-    return {"HPCOPT_MPIRUN": mpirun, "MPI4PY_LIBMPI": "libmpi.so.40"}
 
 
 @pytest.fixture(params=["MPICH", "Open MPI"])

@@ -40,7 +40,7 @@ def write_everything(source):
 
 def read_whole(path):
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] in (1, 2)
         file.visititems(
             lambda _, item: None if isinstance(item, h5py.Group) or item[...] is not None else 1
         )

@@ -10,6 +10,7 @@ from support import (
     ROOT,
     command,
     execute,
+    open_mpi,
     optimum,
     python,
     random_problem,
@@ -24,10 +25,16 @@ CLEAN = INPUTS / "clean.svm"
 
 
 @pytest.mark.parametrize(
-    ("ranks", "chosen"),
-    [(2, "distributed and not references"), (3, ""), (8, "references or sharded_vectors_give")],
+    ("library", "ranks", "chosen"),
+    [
+        ("Open MPI", 2, "distributed and not references"),
+        ("MPICH", 3, ""),
+        ("MPICH", 8, "references or sharded_vectors_give"),
+    ],
 )
-def test_the_mpi_suite_passes_on_real_ranks(ranks, chosen):
+def test_the_mpi_suite_passes_on_real_ranks(library, ranks, chosen, monkeypatch):
+    for name, value in (open_mpi() if library == "Open MPI" else {}).items():
+        monkeypatch.setenv(name, value)
     options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
     done = execute(
         python(

@@ -12,7 +12,7 @@ from hpcopt.backends.ratings import Ratings
 from hpcopt.backends.spark.dataset import SparkDataset
 from hpcopt.backends.spark.ratings import ReadPairs, deal_ratings
 from hpcopt.backends.spark.session import default_partitions, spark_context, spark_failures
-from hpcopt.backends.spark.sources.files import SharedFiles
+from hpcopt.backends.spark.sources.files import Files
 from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
@@ -21,7 +21,7 @@ from hpcopt.wording import counted
 
 
 class SparkBackend:
-    """Each executor reads its part of files that all of them can see. See `Backend`."""
+    """Each executor reads and holds its own parts of the data. See `Backend`."""
 
     name: ClassVar[str] = "spark"
     worker: ClassVar[str] = "Spark partition"
@@ -66,13 +66,13 @@ class SparkBackend:
         options: ReadOptions = ReadOptions(),
         like: KnownFeatures | None = None,
     ) -> SparkDataset:
-        files = SharedFiles(self.context, source, options)
+        files = Files(self.context, source, options)
         return files.rows(self._count_for(files.pieces), like, self.workers)
 
     def load_ratings(
         self, source: str, options: ReadOptions, adds_up: bool, holdout: float | None
     ) -> tuple[Ratings, list[Pairs]]:
-        files = SharedFiles(self.context, source, options)
+        files = Files(self.context, source, options)
         count = self._count_for(files.pieces)
         parts, read = files.ratings(count)
         kept = partial(_half, 0, read, holdout, options.seed) if holdout else read

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5, registry
+from hpcopt.io.files.finding import find_files, is_url
 from hpcopt.io.output import check_outputs
 from hpcopt.io.ratings.store import RATINGS_STORE
-from hpcopt.io.reading import find_files
 from hpcopt.io.store.reader import STORE
 from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.parallel.communicator import Communicator
@@ -27,7 +27,7 @@ def check_paths(
     writes_data: bool = False,
 ) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or other data."""
-    files = find_files([source for source in inputs if source], comm)
+    files = find_files([source for source in inputs if source and not is_url(source)], comm)
     with comm.together():
         if comm.is_root:
             check_outputs(outputs, ["/dev/stdin" if f == STANDARD_INPUT else f for f in files])

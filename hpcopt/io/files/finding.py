@@ -17,9 +17,15 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class FoundPath(str):
-    """This is a path that remembers how many of its last folders the user did not name."""
+    """This is a path that remembers how it was found."""
 
-    found_folders = 0
+    found_folders = 0  # how many of its last folders the user did not name
+    url: str | None = None  # of the original, if the file is a local copy
+
+
+def is_url(source: str) -> bool:
+    """Return whether a source is written as Spark's are, such as hdfs://host/folder."""
+    return bool(re.match(r"[A-Za-z][\w+.-]*://|(file|hdfs|dbfs):/", source))
 
 
 def find_files(sources: Sequence[str], comm: Communicator) -> list[str]:
@@ -75,11 +81,13 @@ def _expand(source: str) -> list[str]:
         return [source]
     else:
         found = glob.glob(source)
+        if not found and is_url(source):
+            raise InputError(f"{source}: is a URL, which only --backend spark can read.")
         if not found:
             raise InputError(f"{source}: no such file or folder.")
         if not os.path.basename(source).startswith("_"):  # 'parts/*' must not find _SUCCESS.
             found = [path for path in found if not _is_marker(os.path.basename(path))] or found
-    return [path for entry in sorted(found, key=_counting_order) for path in _expand(entry)]
+    return [path for entry in sorted(found, key=counting_order) for path in _expand(entry)]
 
 
 def _is_marker(name: str) -> bool:
@@ -87,6 +95,6 @@ def _is_marker(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _counting_order(name: str) -> list[str]:
+def counting_order(name: str) -> list[str]:
     """Return a key that sorts part-2 before part-10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

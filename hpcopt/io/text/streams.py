@@ -32,6 +32,7 @@ class TextStream:
     def __init__(self, path: str, is_text: bool = True) -> None:
         self.path = path
         self.name = "standard input" if path == STANDARD_INPUT else str(path)
+        self.name = getattr(path, "url", None) or self.name  # A copy goes by its original's name.
         self.is_file = self.is_compressed = self.is_transcoded = self._has_mac_line_ends = False
         self._rest = self._read(path)
         self.head = self.start = next(self._rest, b"")  # `start` is never transcoded.

@@ -93,7 +93,8 @@ def test_the_recipe_for_the_support_vector_machine(spark):
     w = theirs.coefficients.toArray()
     losses = np.maximum(0, 1 - (2 * CLASSES - 1) * (X @ w + theirs.intercept))
     found = L * np.square(w * X.std(axis=0, ddof=1)).sum() / 2 + losses.mean()
-    assert found == pytest.approx(ours.progress.objective, rel=1e-3)
+    # MLlib's quasi-Newton method stalls at the hinge's corners, a little above the optimum.
+    assert ours.progress.objective * (1 - 1e-6) <= found <= ours.progress.objective * 1.005
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
@@ -112,6 +113,7 @@ def test_the_recipe_for_als(spark, alpha):
     from pyspark.ml.recommendation import ALS
 
     table = sample_ratings()
+    table[0, 0] = 0
     users, items = np.nonzero(~np.isnan(table))
     frame = mllib.ratings_frame(spark, users, items, table[users, items])
     settings = {"implicitPrefs": True, "alpha": alpha} if alpha else {}

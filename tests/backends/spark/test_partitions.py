@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from building import fit_data, workers_of
 from sklearn.metrics import average_precision_score, roc_auc_score
-from sparking import backend_of, executor_folder, load
+from sparking import backend_of, executor_folder, load, numbered_rows
 from support import random_problem, save_libsvm
 
 from hpcopt.backends.mpi.backend import MpiBackend
@@ -34,18 +34,6 @@ def write_table(rows=180):
     ]
     Path("table.csv").write_text("size,town,kind,label\n" + "".join(lines))
     return "table.csv"
-
-
-def numbered_rows(data):
-    def rows_of(block, first_row):
-        features = block.sparse()
-        ones = (features[row : row + 1] for row in range(len(block)))
-        return [
-            (first_row + row, block.labels[row], one.indices.tolist(), one.all_values().tolist())
-            for row, one in enumerate(ones)
-        ]
-
-    return [row for block in data.collect(rows_of) for row in block]
 
 
 @pytest.mark.parametrize("partitions", [1, 16, 200])

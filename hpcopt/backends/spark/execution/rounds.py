@@ -146,7 +146,7 @@ class Rounds:
                     task = self._shared(pickled(in_full), keeping or stack, counters)
                 stalls = 0 if outcome.done else stalls + 1
                 if stalls >= _MOVE_AFTER:
-                    self._move([each.first for each in answers if each.first in pending], stalls)
+                    self._read_again(stalls)
         if counters:
             counters.seconds += time.perf_counter() - start - working
 
@@ -173,15 +173,12 @@ class Rounds:
             request = request._replace(most_bytes=budget / len(numbers))
         return self.context.runJob(self.tokens, partial(map, partial(answer, request)), numbers)
 
-    def _move(self, numbers: list[int], stalls: int) -> None:
-        """Make Spark read partitions again, since no task reaches the executors that held them."""
+    def _read_again(self, stalls: int) -> None:
+        """Forget the tokens, since no task reaches the executors that hold some partitions."""
         if stalls > _MOST_STALLS:
             raise Failure(f"{self.name}: Spark keeps moving its tasks. Raise spark.locality.wait.")
-        blocks = self.context._jsc.sc().env().blockManager().master()
-        for number in numbers:
-            blocks.removeBlock(
-                self.context._jvm.org.apache.spark.storage.RDDBlockId(self.tokens.id(), number)
-            )
+        level = self.tokens.getStorageLevel()
+        self.tokens.unpersist(blocking=True).persist(level)
 
 
 def added_by_tree(answers: Any, add: Add) -> Answer:

@@ -1,10 +1,9 @@
-"""This module reads files that every executor can open under the driver's paths."""
+"""This module reads files on the executors, each of which parses its own share of them."""
 
 from __future__ import annotations
 
 import math
 import operator
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
@@ -14,67 +13,65 @@ from hpcopt.backends.interface import KnownFeatures
 from hpcopt.backends.spark.dataset import SparkDataset
 from hpcopt.backends.spark.execution.checksums import with_checksums
 from hpcopt.backends.spark.execution.shards import Shards
-from hpcopt.errors import InputError
+from hpcopt.backends.spark.sources.locations import locate
 from hpcopt.io import parts
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
-from hpcopt.io.reading import find_files
 from hpcopt.io.rows import Rows
-from hpcopt.io.text.streams import STANDARD_INPUT
-from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 
 PIECE_BYTES = 128 << 20  # of a file, as Spark itself cuts them
 
 
-class SharedFiles:
-    """These are a source's files on a shared file system. Each executor reads its own part."""
+class Files:
+    """These are the files of one source, in a shared folder or behind a URL."""
 
     def __init__(self, context: Any, source: str, options: ReadOptions) -> None:
         self.context, self.name, self.options = context, source, options
-        self.paths = [os.path.abspath(path) for path in find_files([source], Communicator())]
-        if source == STANDARD_INPUT or not all(map(os.path.isfile, self.paths)):
-            raise InputError(f"{source}: Spark's executors cannot read a pipe. Give a file.")
-        self.pieces = math.ceil(sum(map(os.path.getsize, self.paths)) / PIECE_BYTES)
+        self.location = locate(context, source)
+        self.pieces = math.ceil(self.location.size / PIECE_BYTES)
 
     def rows(self, count: int, like: KnownFeatures | None, workers: Workers) -> SparkDataset:
-        known = (like.origin, like.encoding) if like else ()
-        plan = parts.plan_reading(self.paths, self.options, *known)
+        """Read the rows into `count` partitions, after a survey of their categories if need be."""
+        if like:
+            plan = parts.Plan(self.options, like.origin, like.encoding)
+        else:
+            with self.location.on_driver(self.context) as paths:
+                plan = parts.plan_reading(paths, self.options)
+        source = self.location.partitions(self.context, count)
+
+        def read(records: Callable[..., Any], plan: parts.Plan) -> Shards:
+            shared = self.context.broadcast((plan, self.location, count))
+            return Shards.of_rdd(self.name, source, partial(records, shared))
+
         if plan.needs_survey:
-            plan = plan.merged(self._surveys(plan, count), self.name)
-        records = self._read(_read_rows, plan, count)
-        with records.closed_on_failure():
-            return SparkDataset.of(self.name, records, workers, plan.encoding)
+            with closing(read(_survey, plan)) as surveys:
+                plan = plan.merged(surveys.gather(operator.itemgetter(0)), self.name)
+        blocks = read(_read_rows, plan)
+        with blocks.closed_on_failure():
+            return SparkDataset.of(self.name, blocks, workers, plan.encoding)
 
     def ratings(self, count: int) -> tuple[Any, Any]:
         """Return an RDD, and the function that reads the ratings of one of its partitions."""
-        return self._numbers(count), partial(_read_pairs, self.paths, self.options, count)
-
-    def _surveys(self, plan: parts.Plan, count: int) -> list[parts.Survey]:
-        with closing(self._read(_survey, plan, count)) as records:
-            return records.gather(operator.itemgetter(0))
-
-    def _read(self, read: Callable[..., Any], plan: parts.Plan, count: int) -> Shards:
-        shared = self.context.broadcast((plan, self.paths, count))
-        return Shards.of_rdd(self.name, self._numbers(count), partial(read, shared))
-
-    def _numbers(self, count: int) -> Any:
-        return self.context.parallelize(range(count), count)
+        shared = self.context.broadcast((self.options, self.location, count))
+        return self.location.partitions(self.context, count), partial(_read_pairs, shared)
 
 
-def _survey(shared: Any, number: int, _: object) -> Iterator[tuple[parts.Survey, int]]:
-    plan, paths, count = shared.value
-    yield parts.survey(plan, paths, number, count), 0
+def _survey(shared: Any, number: int, entries: Iterable[Any]) -> list[tuple[parts.Survey, int]]:
+    plan, location, count = shared.value
+    with location.on_executor(entries) as paths:
+        return [(parts.survey(plan, paths, number, count), 0)]
 
 
-def _read_rows(shared: Any, number: int, _: object) -> Iterator[tuple[Rows, int]]:
-    plan, paths, count = shared.value
-    return with_checksums(parts.read_part(plan, paths, number, count), in_order=True)
+def _read_rows(shared: Any, number: int, entries: Iterable[Any]) -> Iterator[tuple[Rows, int]]:
+    plan, location, count = shared.value
+    with location.on_executor(entries) as paths:
+        return with_checksums(parts.read_part(plan, paths, number, count), in_order=True)
 
 
-def _read_pairs(
-    paths: list[str], options: ReadOptions, count: int, number: int, _: Iterable[Any]
-) -> list[Pairs]:
+def _read_pairs(shared: Any, number: int, entries: Iterable[Any]) -> list[Pairs]:
     from hpcopt.io.ratings.reader import read_part  # PyArrow is slow to import.
 
-    return read_part(paths, options, number, count)
+    options, location, count = shared.value
+    with location.on_executor(entries) as paths:
+        return read_part(paths, options, number, count)
