@@ -1,5 +1,5 @@
 #!/bin/bash
-# Turn text files into a store. All ranks parse and one writes, so one node is enough.
+# Turn text files into a store. Every rank reads and writes, so more nodes are faster.
 #   sbatch slurm/convert.sbatch [convert's options] INPUT... OUTPUT.h5
 #SBATCH --job-name=hpcopt-convert
 #SBATCH --nodes=1

@@ -70,6 +70,9 @@ class Backend(Protocol):
     ) -> None:
         """Refuse data that cannot fit. `stated` is the user's word on each host's bytes."""
 
+    def require_memory_for_classes(self, data: Dataset, classes: int, stated: float | None) -> None:
+        """Refuse classes that are too many for a score of each in every row."""
+
     def load(self, source: str, options: ReadOptions, like: KnownFeatures | None = None) -> Dataset:
         """Read a file, a folder or a pattern of files."""
 

@@ -16,6 +16,7 @@ from hpcopt.io import hdf5
 from hpcopt.io.files.schedule import Step
 from hpcopt.io.files.writing import scratch_name
 from hpcopt.io.options import LabelRule, ReadOptions
+from hpcopt.io.output import still_needed
 from hpcopt.io.ratings.store import write_ratings
 from hpcopt.io.reading import Reader, name_of
 from hpcopt.io.rows import ROW_COST
@@ -99,7 +100,8 @@ def _shuffle(store: str, shape: Shape, options: argparse.Namespace, alone: Worke
     work = shape.nonzeros + ROW_COST * shape.rows
     mixed = shuffled(blocks, work, os.path.dirname(store), options.seed)
     steps = (Step(0, [block]) for block in mixed)
-    write_store(options.output, steps, store, alone, lambda: reader.encoding)
+    with still_needed(store):
+        write_store(options.output, steps, store, alone, lambda: reader.encoding)
 
 
 def _convert_ratings(options: argparse.Namespace, workers: Workers) -> str:

@@ -71,6 +71,8 @@ def _train(
     load_seconds = clock() - start
     shape = data.shape
     classes = classes_of(data) if problem.classifies else None
+    if classes and len(classes) > 2:
+        backend.require_memory_for_classes(data, len(classes), _stated_bytes(options))
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
     if not is_hdf5_name(job.model_path):
         check_fits_liblinear(
@@ -139,7 +141,7 @@ def _load(
     """Return the rows to train on, and the held-out rows if there are any."""
     reading = read_options(options, problem.label_rule)
     sources = [source for source in (options.data, options.test) if source]
-    backend.require_memory(sources, reading, 1e9 * options.memory if options.memory else None)
+    backend.require_memory(sources, reading, _stated_bytes(options))
     like = KnownFeatures(options.init, init.encoding) if init else None
     data = backend.load(options.data, reading, like)
     if options.holdout:
@@ -151,6 +153,10 @@ def _load(
     warn_of_index_base(data.shape.index_base, test.shape, test.name)
     _check_rows(test, problem)
     return data, test
+
+
+def _stated_bytes(options: argparse.Namespace) -> float | None:
+    return 1e9 * options.memory if options.memory else None
 
 
 def _check_rows(data: Dataset, problem: SupervisedProblem) -> None:

@@ -74,6 +74,15 @@ def replacing(name: str | os.PathLike[str], is_shared: bool = False) -> Iterator
             temporary.unlink()
 
 
+@contextmanager
+def still_needed(temporary: str) -> Iterator[None]:
+    """Keep a finished temporary file from being taken for a killed writer's leftover."""
+    with open(temporary, "r+b") as file:
+        with suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(file, fcntl.LOCK_SH)
+        yield
+
+
 def _identity(name: str) -> object:
     """Return what is equal for all names of one file: links, other mounts, other letter case."""
     try:

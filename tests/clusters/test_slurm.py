@@ -1,5 +1,6 @@
 """Every batch script, through a real sbatch on a real two-node Slurm."""
 
+import gzip
 import json
 import os
 import re
@@ -37,6 +38,7 @@ from support import (
 
 from hpcopt import load_model
 from hpcopt.backends.spark.session import missing
+from hpcopt.io import workloads
 
 CLEAN, OPTIMUM = INPUTS / "clean.svm", pytest.approx(9.148588524)
 
@@ -89,6 +91,18 @@ def test_conversion_then_training_on_two_nodes(slurm):
     slurm.script("train", "--json", "s.json", "my data.h5")
     assert (summary()["ranks"], summary()["objective"]) == (8, OPTIMUM)
     assert not list(Path().glob("*.checkpoint"))
+
+
+def test_days_of_click_logs_become_a_model_in_one_job(slurm):
+    Path("my days").mkdir()
+    for day in range(3):
+        workloads.write_click_log("day", 0.0002, seed=day)
+        Path(f"my days/day_{day}.gz").write_bytes(gzip.compress(Path("day").read_bytes()))
+    options = "--wait", "--ntasks-per-node=1"
+    slurm.script("click-logs", "my days", "days.h5", "m.h5", "--json", "s.json", options=options)
+    alone = train("--format", "criteo", "my days")
+    assert (summary()["ranks"], summary()["rows"]) == (2, 960)
+    assert summary()["objective"] == pytest.approx(alone["objective"], rel=1e-6)
 
 
 def test_ranks_times_threads(slurm):

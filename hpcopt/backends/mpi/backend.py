@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpcopt.backends.interface import KnownFeatures, Launch, Resources
+from hpcopt.backends.interface import Dataset, KnownFeatures, Launch, Resources
 from hpcopt.backends.mpi import footprint
 from hpcopt.backends.mpi.dataset import MpiDataset
 from hpcopt.backends.mpi.ratings import MpiRatings
@@ -61,6 +61,10 @@ class MpiBackend:
         self, sources: Sequence[str], options: ReadOptions, stated: float | None
     ) -> None:
         footprint.require_memory(sources, options, self.workers.comm, stated)
+
+    def require_memory_for_classes(self, data: Dataset, classes: int, stated: float | None) -> None:
+        comm = self.workers.comm
+        footprint.require_memory_for_classes(data.name, data.shape.rows, classes, comm, stated)
 
     def load(
         self,

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
-from hpcopt.backends.interface import KnownFeatures, Launch, Resources
+from hpcopt.backends.interface import Dataset, KnownFeatures, Launch, Resources
 from hpcopt.backends.ratings import Ratings
 from hpcopt.backends.spark.dataset import SparkDataset
 from hpcopt.backends.spark.ratings import ReadPairs, deal_ratings
@@ -59,6 +59,9 @@ class SparkBackend:
         self, sources: Sequence[str], options: ReadOptions, stated: float | None
     ) -> None:
         """Executors map their rows from files on disk, so memory sets no hard limit."""
+
+    def require_memory_for_classes(self, data: Dataset, classes: int, stated: float | None) -> None:
+        """The executors' memory is Spark's to manage."""
 
     def load(
         self,

@@ -66,7 +66,10 @@ def as_lines(entries: list[dict[str, Any]]) -> str:
     columns = [name for name in ("effect", "weight") if entries and name in entries[0]]
     lines = ["".join(f"{name:>13}" for name in columns)] if len(columns) > 1 else []
     for entry in entries:
-        line = "".join(f"{entry[name]:+13.6g}" for name in columns) + f"  {entry['feature']}"
+        line = "".join(f"{entry[name]:+13.6g}" for name in columns)
+        if "standard_error" in entry:
+            line += f" +- {entry['standard_error'] or math.inf:<9.3g}"
+        line += f"  {entry['feature']}"
         lines.append(f"{line}, for {entry['class']}" if "class" in entry else line)
     return "\n".join(lines)
 

@@ -55,7 +55,7 @@ def test_a_bad_row_is_refused_with_its_place_as_mllib_refuses_it(spark, row, cau
         hpcopt.fit_dataframe(frame, weight="weight", partitions=1)
     assert left_behind(spark) <= before
     if row[0] != [1.0, None]:  # Spark's own conversion would make a zero of it.
-        with pytest.raises(Exception, match="(?i)exception"):
+        with pytest.raises(Exception, match=r"(?i)exception"):
             theirs = frame.withColumn("features", array_to_vector("features"))
             LogisticRegression(weightCol="weight", maxIter=1).fit(theirs)
 
