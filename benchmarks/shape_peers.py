@@ -261,3 +261,28 @@ PEERS = {
     "glum": glum,
     "Cyanure": cyanure,
 }
+
+
+def lasso_paths(data, alphas, cores):
+    """Each peer's whole lasso path, which takes an effort and gives a column for each alpha."""
+    from celer import celer_path
+    from sklearn.linear_model import lasso_path
+
+    x, y = data.by_column, data.y
+    paths = {
+        "celer": lambda e: celer_path(x, y, "lasso", alphas=alphas, tol=1e-4 / 2**e)[1],
+        "scikit-learn": lambda e: lasso_path(x, y, alphas=alphas, tol=1e-4 / 2**e)[1],
+    }
+    os.environ.setdefault("OMP_PROC_BIND", "FALSE")
+    try:
+        import adelie as ad
+    except ImportError:
+        return paths
+    matrix = ad.matrix.dense(x, method="naive", n_threads=cores)
+    alike = {"intercept": False, "early_exit": False, "n_threads": cores, "progress_bar": False}
+
+    def by_adelie(effort):
+        family, tolerance = ad.glm.gaussian(y), 1e-7 / 4**effort
+        return ad.grpnet(matrix, family, lmda_path=alphas, tol=tolerance, **alike).betas.T.toarray()
+
+    return {"adelie": by_adelie} | paths

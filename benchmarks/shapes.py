@@ -17,11 +17,13 @@ import warnings
 import numpy as np
 
 import hpcopt
-from benchmarks.common import RESULTS, arrays, imdb, parse_options, report, title
-from benchmarks.shape_peers import PEERS, Cell, Data
+from benchmarks.common import RESULTS, arrays, imdb, median_seconds, parse_options, report, title
+from benchmarks.shape_peers import PEERS, Cell, Data, lasso_paths
 from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.linear.cross_validation import follow_path
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.problem import LinearProblem
+from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.stopping import StopRules
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import start_workers
@@ -207,7 +209,42 @@ def draw(results, names, path):
     figure.savefig(path, dpi=90)
 
 
+def many_classes(options):
+    """All twenty classes of `topics`, each against the rest."""
+    data = Data(*arrays("topics", options.scale))
+    cells = {loss: Cell(loss, 0.0, 1.0) for loss in ("squared-hinge", "hinge")}
+    rows = [[loss, *describe(race(data, cell, options))] for loss, cell in cells.items()]
+    report("many-classes", ["Loss", "hpcopt", "Fastest peer", "Lead"], rows)
+
+
+def lasso_path(options):
+    """A hundred penalties on `wide`, down to a hundredth of what makes all weights zero."""
+    data = two_classes("wide", options.scale)
+    strengths = 2 * abs(data.x.T @ data.y).max() * np.geomspace(1, 0.01, 100)
+
+    def ours():
+        with start_workers(Communicator(), options.cores) as workers:
+            rows = MpiBackend(workers).load_arrays(data.x, data.y)
+            problem = LinearProblem("squared", l1_ratio=1.0)
+            path = list(follow_path(rows, problem, SolverOptions(), StopRules(), 1 / strengths))
+        assert all(stage.reason.converged for stage in path)
+        return np.column_stack([stage.models[0].coef_[0] for stage in path])
+
+    def values(table):
+        return np.square(data.x @ table - data.y[:, None]).sum(0) + strengths * abs(table).sum(0)
+
+    proved = values(ours())
+    seconds = median_seconds(ours, options.repeats)
+    result = {"hpcopt": seconds, "peer": None, "seconds": options.lead * seconds}
+    for name, fit in lasso_paths(data, strengths / (2 * data.rows), options.cores).items():
+        found = race_peer(fit, lambda t: (values(t) / proved).max(), 1 + 1e-6, result["seconds"], 1)
+        if found and found[0] < result["seconds"]:
+            result |= {"peer": name, "seconds": found[0]}
+    report("lasso-path", ["hpcopt", "Fastest peer", "Lead"], [describe(result)])
+
+
 def add_options(parser):
+    parser.add_argument("--beside", choices=["classes", "path"], help="run this, not the matrix")
     parser.add_argument(
         "--scale", dest="size", type=float, default=1.0, help="the workloads' scale (default: 1)"
     )
@@ -226,6 +263,8 @@ def main():
         options.again, options.only = "all", ["tall", "weak", "L2"]
     else:
         options.scale, options.repeats = options.size, options.runs
+    if options.beside:
+        return (many_classes if options.beside == "classes" else lasso_path)(options)
     path = RESULTS / f"shapes-{options.scale:g}.json"
     results = json.loads(path.read_text()) if path.exists() else {}
     for source in sources:

@@ -12,7 +12,9 @@ from hpcopt.cli.run import COMMANDS
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
 
 
-@pytest.mark.parametrize("page", ["python.md", "formats.md", "moving.md", "ratings.md", "spark.md"])
+@pytest.mark.parametrize(
+    "page", ["python.md", "formats.md", "moving.md", "ratings.md", "regression.md", "spark.md"]
+)
 def test_the_examples_run(page):
     require(page != "spark.md" or not missing(), missing())
     command("train", INPUTS / "clean.svm", "model.h5")

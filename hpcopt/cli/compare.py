@@ -38,6 +38,13 @@ _PROBLEM = "c", "lambda_", "l1_ratio", "intercept", "multiclass", "epsilon", "of
 _MODELS = "hidden", "factors", "implicit"
 
 
+class _LossNames(list[str]):
+    """These are the choices of --loss. Each contender imports a user's MODULE:NAME for itself."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or ":" in str(name)
+
+
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] [DATA] --output DIR"
     add = parser.add_argument
@@ -60,7 +67,12 @@ def add_options(parser: Parser) -> None:
 
     group = parser.add_argument_group("the problem, as for train")
     add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--loss", metavar="NAME", help=f"{', '.join(LOSSES)}, or MODULE:NAME")
+    add(
+        "--loss",
+        choices=_LossNames(LOSSES),
+        metavar="NAME",
+        help=f"{', '.join(LOSSES)}, or MODULE:NAME",
+    )
     strength("-c", type=positive)
     strength("--lambda", dest="lambda_", type=not_negative, metavar="L")
     add("--l1-ratio", type=share, metavar="R")

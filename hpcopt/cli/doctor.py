@@ -1,6 +1,7 @@
 """Check this installation: alone, or under a launcher to check a whole job. Exits 1 on a problem.
 
 hpcopt doctor
+hpcopt doctor --compile
 srun --mpi=pmi2 python -m hpcopt.doctor
 """
 
@@ -16,6 +17,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hpcopt.cli.options.parser import Parser
+from hpcopt.cli.steps.compile_ahead import RUNS, compile_ahead
 from hpcopt.errors import Failure, InputError
 from hpcopt.kernels import jit
 from hpcopt.matrices import packing_kernels
@@ -48,10 +50,19 @@ class Finding(NamedTuple):
 
 
 def add_options(parser: Parser) -> None:
-    """Add nothing, since doctor has only the common options."""
+    parser.add_argument(
+        "--compile",
+        nargs="*",
+        choices=RUNS,
+        metavar="KIND",
+        help=f"compile the kernels now, for {', '.join(RUNS)} (default: all)",
+    )
 
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
+    with workers.comm.together():
+        if options.compile is not None and workers.comm.is_root:
+            compile_ahead(options.compile or RUNS)
     library = _library()
     findings = [Finding("hpcopt", f"{__version__}, on {sys.executable}"), library]
     findings += [*_hosts(workers), _cache(workers)]

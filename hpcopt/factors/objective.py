@@ -1,4 +1,4 @@
-"""The objective of a factorisation is (Hynes 2016, equation 4.1)
+"""A factorisation minimises squared errors plus a penalty (Hynes 2016, equation 4.1).
 
     f = sum of (rating - u . v)^2 + lambda * (sum of n_u |u|^2 + sum of n_v |v|^2),
 

@@ -80,3 +80,12 @@ def test_an_upgrade_under_a_running_process_leaves_no_stale_kernel():
     upgrade = f"open('callee.py', 'w').write({CALLEE.format(7.0)!r})"
     assert run_release(before=upgrade) == (2.0, False)
     assert run_release() == (7.0, False)
+
+
+def test_after_doctor_has_compiled_a_run_on_other_data_compiles_nothing(tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    command("doctor", "--compile", "dense", env=env)
+    compiled = set(tmp_path.glob("cache/**/*"))
+    command("generate", "dense", "other.h5", "--scale", 0.08, "--seed", 1)
+    assert train("--intercept", "-c", 3, "other.h5", env=env)["converged"]
+    assert compiled and set(tmp_path.glob("cache/**/*")) == compiled

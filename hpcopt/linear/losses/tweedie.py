@@ -16,7 +16,9 @@ _NEWTON_STEPS = 100
 
 
 class Tweedie(SmoothLoss):
-    """The loss is half the deviance. With a = 2 - power and b = power - 1, at the mean m it is
+    """The loss is half the deviance.
+
+    With a = 2 - power and b = power - 1, at the mean m it is
 
         m^a / a + y m^-b / b - y^a / (a b)
 
