@@ -6,14 +6,25 @@
 The two take turns, each in a process of its own, so that both meet the same noise.
 """
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import arrays, cached, parse_options, report
+from benchmarks.common import (
+    arrays,
+    cached,
+    data_file,
+    hpcopt,
+    imdb,
+    median_seconds,
+    parse_options,
+    report,
+)
 from hpcopt.io import workloads
 
 # It runs under either checkout, and fits once for every line that it is sent.
@@ -78,12 +89,38 @@ def race(name, options):
     return [name, *(f"{s:.2f}" for s in seconds), f"{seconds[0] / seconds[1]:.2f}", *objectives]
 
 
+def first_run(options):
+    """Each checkout's first `train` on imdb, or on a little of `text`, with nothing compiled."""
+    data = Path(next(iter(imdb()), None) or data_file("text", 0.1 * options.scale, ".svm"))
+
+    def seconds(checkout):
+        with tempfile.TemporaryDirectory() as folder:
+            line = hpcopt("train", data.absolute(), f"{folder}/model.h5")
+            env = os.environ | {"NUMBA_CACHE_DIR": folder}
+            return median_seconds(
+                lambda: subprocess.run(line, cwd=checkout, env=env, check=True), 1
+            )
+
+    checkouts = Path(__file__).parents[1], options.other
+    ours, theirs = np.median([[*map(seconds, checkouts)] for _ in range(options.repeats)], axis=0)
+    return ["first run", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", "", ""]
+
+
 def add_options(parser):
     parser.add_argument("--other", default=".", help="the other checkout (default: this one)")
-    parser.add_argument("names", nargs="*", default=["text", "clicks", "dense", "ratings"])
+    parser.add_argument(
+        "names", nargs="*", default=["text", "clicks", "dense", "ratings"], help="or first-run"
+    )
 
 
 if __name__ == "__main__":
     options = parse_options(__doc__, add_options)
     header = ["Data", "This, s", "Other, s", "Ratio", "This objective", "Other objective"]
-    report("release", header, [race(name, options) for name in options.names])
+    report(
+        "release",
+        header,
+        [
+            first_run(options) if name == "first-run" else race(name, options)
+            for name in options.names
+        ],
+    )

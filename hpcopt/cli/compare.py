@@ -25,7 +25,7 @@ from hpcopt.comparison.subjects import FORMULAS, Task
 from hpcopt.comparison.tables import Comparison, as_csv, as_text
 from hpcopt.errors import Failure, InputError
 from hpcopt.factors.registry import FACTOR_SOLVERS
-from hpcopt.io.options import LabelRule
+from hpcopt.io.options import LabelRule, ReadOptions
 from hpcopt.io.output import check_outputs, replacing
 from hpcopt.io.reading import find_files
 from hpcopt.linear.losses.registry import LOSSES
@@ -144,7 +144,8 @@ def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
     """Return the runs of hpcopt and of the peers, and the least objective that hpcopt has found."""
     ranks = sorted(set(options.ranks or [1, cores]))
     reading = asdict(read_options(options, LabelRule.REQUIRED))
-    reading = {k: v for k, v in reading.items() if k != "rule" and v not in ("auto", [])}
+    usual = asdict(ReadOptions())
+    reading = {name: value for name, value in reading.items() if value not in (usual[name], [])}
     given = {name: getattr(options, name) for name in ("loss", *_PROBLEM, *_MODELS)}
     problem = {name: value for name, value in given.items() if value is not None}
     parameters = loss_parameters(options)

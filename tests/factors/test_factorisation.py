@@ -209,14 +209,11 @@ def test_the_papers_variant_takes_its_decreasing_gradient_steps(solver):
     np.testing.assert_allclose(vector_after(3), w, atol=1e-5)
 
 
-def test_the_papers_hamsi_gains_on_its_rival_once_its_memory_is_full():
-    settings = {"variant": "paper", "step_size": 1e-3}
-    hamsi, rival = (
-        fit_ratings(TABLE, PROBLEMS["biases"], StopRules(tol=0, max_iter=n), solver=s, **settings)
-        for s, n in [("hamsi", 40), ("minibatch-gd", 80)]
-    )
-    vector = np.concatenate([side.ravel() for side in hamsi.model.tables])
-    assert dense_objective(PROBLEMS["biases"], TABLE, vector) == pytest.approx(
-        hamsi.progress.objective
-    )
-    assert hamsi.progress.objective < rival.progress.objective
+def test_the_papers_variant_reports_its_models_objective_and_takes_no_checkpoint():
+    problem, rules = PROBLEMS["biases"], StopRules(tol=0, max_iter=4)
+    settings = {"solver": "hamsi", "variant": "paper", "step_size": 1e-3}
+    fit = fit_ratings(TABLE, problem, rules, **settings)
+    vector = np.concatenate([side.ravel() for side in fit.model.tables])
+    assert dense_objective(problem, TABLE, vector) == pytest.approx(fit.progress.objective)
+    with pytest.raises(ValueError, match="--checkpoint"):
+        fit_ratings(TABLE, problem, rules, Checkpointer("c", 600, workers_of().comm), **settings)

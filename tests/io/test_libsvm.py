@@ -120,6 +120,8 @@ def test_words_are_labels_but_not_for_regression(read_bytes):
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
 def test_an_overlong_line_is_refused(read_bytes, monkeypatch, compress):
     monkeypatch.setattr(chunks, "MAX_LINE_BYTES", 100)
+    monkeypatch.setattr(chunks, "_CHUNK_BYTES", 50)
+    monkeypatch.setattr("hpcopt.io.text.streams._READ_BYTES", 200)
     with pytest.raises(InputError, match="line 4: is longer than"):
         read_bytes(compress(f"{TEXT}1 1:1{' ' * 9000}".encode()))
 

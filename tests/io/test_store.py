@@ -4,12 +4,15 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from building import read
+from building import read, workers_of
 from sklearn.datasets import load_svmlight_file
 from support import ROOT, command, optimum, random_problem, save_libsvm, train
 
+from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.io import workloads
+from hpcopt.io.labels import spell
+from hpcopt.supervised.label_map import classes_of
 
 
 def write_by_hand(path, x, y, **changes):
@@ -49,7 +52,8 @@ def test_a_word_after_numeric_labels_makes_all_labels_words():
     Path("a").write_text("1 1:1\n2.0 1:2\n")
     Path("b").write_text("other 1:3\n+1 1:4\n")
     command("convert", "a", "b", "data.h5")
-    assert [label for label, _ in read("data.h5")] == ["1", "2", "other", "1"]
+    assert [spell(label) for label, _ in read("data.h5")] == ["1", "2", "other", "1"]
+    assert classes_of(MpiBackend(workers_of()).load("data.h5")) == ["1", "2", "other"]
 
 
 @pytest.mark.parametrize("dense", [False, True])
