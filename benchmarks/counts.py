@@ -85,10 +85,13 @@ def race(name, data, l1_ratio, fits, options):
         print(name, peer, flush=True)
         limit = min([np.inf, *(seconds for seconds, over in times.values() if not over)])
         times[peer] = loosest(fit, gap_of, ladder, GAP, options.repeats, limit)
-    best, over = min(times.values())
-    assert not (options.quick and over), f"the peers of {name} minimise something else"
-    listed = "; ".join(f"{peer} {over}{seconds:.3g}" for peer, (seconds, over) in times.items())
-    return [name, f"{ours:.3g}", listed, f"{over}{best / ours:.1f}"]
+    best = min((seconds for seconds, over in times.values() if not over), default=None)
+    assert best, f"no peer reaches the gap on {name}"
+    listed = "; ".join(
+        f"{peer} stalls" if over and seconds < best else f"{peer} {over}{seconds:.3g}"
+        for peer, (seconds, over) in times.items()
+    )
+    return [name, f"{ours:.3g}", listed, f"{best / ours:.1f}"]
 
 
 def race_mllib(data, options):

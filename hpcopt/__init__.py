@@ -78,6 +78,10 @@ _HOMES = {
     "load_model": "hpcopt.model_files",
     "register_loss": "hpcopt.linear.losses.custom",
     "minimize": "hpcopt.optimize.minimize",
+    # These need PySpark, so they are not in `__all__`, where they would break `import *`.
+    "SparkClassifier": "hpcopt.estimators.spark_ml.estimators",
+    "SparkRegressor": "hpcopt.estimators.spark_ml.estimators",
+    "SparkModel": "hpcopt.estimators.spark_ml.models",
 }
 
 compatibility.install()

@@ -13,7 +13,16 @@ PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *ROOT.glob("
 
 
 @pytest.mark.parametrize(
-    "page", ["python.md", "formats.md", "moving.md", "ratings.md", "regression.md", "spark.md"]
+    "page",
+    [
+        "python.md",
+        "formats.md",
+        "moving.md",
+        "ratings.md",
+        "regression.md",
+        "tables.md",
+        "spark.md",
+    ],
 )
 def test_the_examples_run(page):
     require(page != "spark.md" or not missing(), missing())

@@ -130,6 +130,9 @@ class Dataset(Protocol):
     def changed(self, change: Callable[[Rows, int], Rows]) -> Dataset:
         """Move the rows into a new data set, through `change(block, number of its first row)`."""
 
+    def reencoded(self, change: Callable[[Rows], Rows], encoding: Encoding) -> Dataset:
+        """Move the rows into a data set with other entries, which `encoding` describes."""
+
     def copy(self) -> Dataset:
         """Return a data set with the same rows, whose use leaves this one as it is."""
 

@@ -234,8 +234,8 @@ def _flags(values: dict[str, Any]) -> Iterator[str]:
         if value is True:
             yield flag
         elif value is False:
-            if name == "header":
-                yield "--no-header"
+            if name in ("header", "total_row"):
+                yield f"--no-{flag[2:]}"
         elif isinstance(value, tuple):
             yield f"{flag}={','.join(map(str, value))}"
         elif isinstance(value, list):

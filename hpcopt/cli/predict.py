@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import logging
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,11 @@ from hpcopt.cli.steps.predict_ratings import predict_ratings
 from hpcopt.cli.steps.scoring import Scoring
 from hpcopt.errors import InputError
 from hpcopt.factors.model import FactorModel
-from hpcopt.io.files.writing import ordered_text
-from hpcopt.io.labels import is_missing, on_one_line, spell
+from hpcopt.io.labels import is_missing
 from hpcopt.io.options import LabelRule
 from hpcopt.io.reading import Reader, name_of
 from hpcopt.io.rows import Rows
 from hpcopt.io.shape import Shape
-from hpcopt.linear.liblinear import in_liblinear_order
 from hpcopt.model_files import load_on_ranks
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
@@ -52,24 +49,37 @@ def add_options(parser: Parser) -> None:
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
     comm, name = workers.comm, name_of([options.data])
-    check_paths(comm, [options.data, options.model], [options.output, options.json])
+    is_table = bool(options.keep) or (options.output or "").lower().endswith(".parquet")
+    inputs, outputs = [options.data, options.model], [options.output, options.json]
+    check_paths(comm, inputs, outputs, is_own=_tables().holds_predictions if is_table else None)
     model = load_on_ranks(options.model, comm)
     if isinstance(model, FactorModel):
+        if is_table:
+            raise InputError(f"{options.model}: predicts ratings, which go one on each line.")
         return predict_ratings(model, options, workers)
+    if (options.probabilities or options.b) and not model.has_probabilities:
+        raise InputError(
+            f"{options.model}: has the {model.loss} loss, and only the logistic loss gives "
+            "probabilities. --decision-values gives its scores."
+        )
 
-    header, lines = _layout(model, options)
+    layout = (_tables().table_layout if is_table else predictions.line_layout)(model, options, comm)
     reader = Reader(workers, read_options(options, LabelRule.OPTIONAL))
     reader.like(options.model, model.encoding)
     shape, scoring, judged = Shape(), Scoring(model, workers), _Judged(model)
-    with ordered_text(options.output, comm) as output:
+    headers: list[bytes] = []
+    with layout.output as output:
         for step in reader.steps([options.data]):
-            texts = [header if comm.is_root else b""]
-            for block, scores in scoring.scored(step):
-                texts.append(lines(scores))
+            scored, texts = scoring.scored(step), []
+            if not headers:  # The first rank that has a row knows the names of the kept columns.
+                own = [layout.header(*first) for first in scored[:1]]
+                headers = [header for theirs in comm.gather(own) for header in theirs]
+                texts = headers[:1] if comm.is_root else []
+            for block, scores in scored:
+                texts.append(layout.lines(block, scores))
                 shape += Shape.of(block)
                 judged.add(block, scores)
             output.write(step.round, b"".join(texts))
-            header = b""
         scoring.raise_first_fault(name)
         shape = sum(comm.gather(shape), Shape())
         shape.require_rows(name)
@@ -111,35 +121,7 @@ class _Judged:
         return evaluate(self.model, self.scores, self.truths, comm)
 
 
-def _layout(
-    model: Predictor, options: argparse.Namespace
-) -> tuple[bytes, Callable[[np.ndarray], bytes]]:
-    """Return the output's header, and what turns scores into its lines."""
-    if (options.probabilities or options.b) and not model.has_probabilities:
-        raise InputError(
-            f"{options.model}: has the {model.loss} loss, and only the logistic loss gives "
-            "probabilities. --decision-values gives its scores."
-        )
-    if model.labels is None:
-        return b"", lambda scores: predictions.table(
-            scores if options.decision_values else model.values(scores), "%r", "\t"
-        )
-    names = [on_one_line(spell(label)) for label in model.labels]
-    labels = np.array(names, object)
+def _tables() -> Any:
+    from hpcopt.cli.reports import prediction_tables  # PyArrow is slow to import.
 
-    def lines(scores: np.ndarray, numbers: np.ndarray, form: str = "%r", gap: str = "\t") -> bytes:
-        return predictions.table(numbers, form, gap, labels[model.choices(scores)])
-
-    def probabilities(scores: np.ndarray) -> np.ndarray:
-        return np.exp(model.log_probabilities(scores))
-
-    if options.b:
-        order = in_liblinear_order(range(len(names)))
-        header = " ".join(["labels", *labels[order]])
-        return f"{header}\n".encode(), lambda s: lines(s, probabilities(s)[:, order], "%g", " ")
-    if options.probabilities:
-        return predictions.header(names), lambda s: lines(s, probabilities(s))
-    if options.decision_values:
-        return predictions.header(names[-model.outputs :]), lambda s: lines(s, s)
-    encoded = np.array([f"{name}\n".encode() for name in names], object)
-    return b"", lambda scores: b"".join(encoded[model.choices(scores)])
+    return prediction_tables

@@ -13,21 +13,20 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from hpcopt.backends.interface import Backend, Dataset, KnownFeatures
+from hpcopt.backends.interface import Backend
 from hpcopt.cli.options.backend import start_backend
 from hpcopt.cli.options.liblinear import with_tolerance
-from hpcopt.cli.options.reading import read_options
 from hpcopt.cli.options.train import add_options, interpret
-from hpcopt.cli.reports import summary, weights
+from hpcopt.cli.reports import columns, summary, weights
 from hpcopt.cli.reports.fit import report_fit
 from hpcopt.cli.steps.job import Job, prepare_job, save_model, solve_context
+from hpcopt.cli.steps.loading import load
 from hpcopt.cli.steps.search import search
 from hpcopt.io.hdf5 import is_hdf5_name
 from hpcopt.kernels.jit import clock
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.liblinear import check_fits_liblinear, require_plain_scores
 from hpcopt.linear.model import LinearModel
-from hpcopt.linear.offsets import require_valid_rows
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.networks.fit import fit_network
 from hpcopt.networks.model import NetworkModel
@@ -39,8 +38,7 @@ from hpcopt.optimize.stopping import DEFAULT_GAP, StopRules
 from hpcopt.parallel.threads import Workers
 from hpcopt.supervised.held_out import Scorer, scorer
 from hpcopt.supervised.label_map import classes_of
-from hpcopt.supervised.metrics import error_of, warn_of_index_base
-from hpcopt.supervised.predictor import Predictor
+from hpcopt.supervised.metrics import error_of
 from hpcopt.supervised.problem import SupervisedProblem
 
 __all__ = ["add_options", "interpret", "run"]
@@ -67,12 +65,10 @@ def _train(
     """Read the data, search for C if asked, fit, save and report."""
     comm = backend.workers.comm
     start = clock()
-    data, test = _load(options, backend, problem, job.init)
+    data, test, problem = load(options, backend, problem, job.init)
     load_seconds = clock() - start
     shape = data.shape
     classes = classes_of(data) if problem.classifies else None
-    if classes and len(classes) > 2:
-        backend.require_memory_for_classes(data, len(classes), _stated_bytes(options))
     log.info("%s: %s, read in %.2f s", data.name, shape, load_seconds)
     if not is_hdf5_name(job.model_path):
         check_fits_liblinear(
@@ -87,6 +83,9 @@ def _train(
         "features": shape.features,
         "nonzeros": shape.nonzeros,
     }
+    if data.encoding and data.encoding.is_prepared:
+        facts |= {"loss": problem.loss, "columns": columns.treatments(data.encoding)}
+        log.info(columns.as_lines(facts["columns"]))
 
     if options.folds and isinstance(problem, LinearProblem):
         best = search(options, data, classes, problem, solver_options, rules)
@@ -130,38 +129,6 @@ def _train(
         facts=facts,
         lines=lines,
     )
-
-
-def _load(
-    options: argparse.Namespace,
-    backend: Backend,
-    problem: SupervisedProblem,
-    init: Predictor | None,
-) -> tuple[Dataset, Dataset | None]:
-    """Return the rows to train on, and the held-out rows if there are any."""
-    reading = read_options(options, problem.label_rule)
-    sources = [source for source in (options.data, options.test) if source]
-    backend.require_memory(sources, reading, _stated_bytes(options))
-    like = KnownFeatures(options.init, init.encoding) if init else None
-    data = backend.load(options.data, reading, like)
-    if options.holdout:
-        _check_rows(data, problem)  # while they still have the file's numbers
-        return data.hold_out(options.holdout, options.seed)
-    if not options.test:
-        return data, None
-    test = backend.load(options.test, reading, KnownFeatures(data.name, data.encoding))
-    warn_of_index_base(data.shape.index_base, test.shape, test.name)
-    _check_rows(test, problem)
-    return data, test
-
-
-def _stated_bytes(options: argparse.Namespace) -> float | None:
-    return 1e9 * options.memory if options.memory else None
-
-
-def _check_rows(data: Dataset, problem: SupervisedProblem) -> None:
-    if isinstance(problem, LinearProblem):
-        require_valid_rows(data, problem)
 
 
 def _gap_sought(problem: SupervisedProblem, rules: StopRules) -> float | None:

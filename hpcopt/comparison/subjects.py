@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,6 +33,7 @@ from hpcopt.parallel.threads import Threads, Workers
 from hpcopt.supervised.held_out import Scorer, scorer
 from hpcopt.supervised.label_map import LabelMap
 from hpcopt.supervised.predictor import Predictor
+from hpcopt.supervised.preparing import prepared
 
 Array = np.ndarray
 _PAIRS_AT_ONCE = 1 << 14
@@ -117,7 +118,9 @@ class Table:
             data, test = data.hold_out(task.holdout, reading.seed)
         elif task.test:
             test = backend.load(task.test, reading, KnownFeatures(data.name, data.encoding))
-        label_map, columns = LabelMap.of(problem, data), OffsetColumns.of(data, problem)
+        columns = OffsetColumns.of(data, problem)
+        data = cast(MpiDataset, prepared(data, untouched=columns.ids))
+        label_map = LabelMap.of(problem, data)
         offsets = None
         if columns.ids:
             offsets = np.concatenate(list(map(columns.of_rows, data.blocks)))

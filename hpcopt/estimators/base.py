@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numbers
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -16,7 +18,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hpcopt.errors import InputError
+from hpcopt.io.hdf5 import is_hdf5_name
+from hpcopt.io.tables.encoding import Encoding
+from hpcopt.linear.model import LinearModel
 from hpcopt.linear.registry import SOLVERS
+from hpcopt.networks.model import NetworkModel
 from hpcopt.optimize.driver import Monitor
 from hpcopt.optimize.method import Solver
 from hpcopt.optimize.options import SolverOptions
@@ -27,6 +33,7 @@ from hpcopt.parallel.communicator import borrow
 from hpcopt.parallel.threads import Workers, start_workers
 
 Array = np.ndarray
+ModelT = TypeVar("ModelT", LinearModel, NetworkModel)
 # A program that names one of scikit-learn's solvers gets hpcopt's best for the same problem.
 _SKLEARN_SOLVERS = {"liblinear", "newton-cg", "newton-cholesky", "sag", "saga", "adam"}
 _SKLEARN_SOLVERS |= {"svd", "cholesky", "lsqr", "sparse_cg"}
@@ -36,6 +43,10 @@ class Estimator(BaseEstimator):
     """An estimator has scikit-learn's interface, and may fit on all the ranks of `comm`."""
 
     _solvers: Mapping[str, Solver] = SOLVERS
+    # A pickle from an earlier release lacks these.
+    prepare: Any = False
+    _encoding: Encoding | None = None  # if the features were made from a table's columns
+    _label_name = "label"
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store the constructor's arguments unchanged, as scikit-learn asks."""
@@ -71,7 +82,7 @@ class Estimator(BaseEstimator):
 
         With several ranks, one may have no rows, and an error on any is raised on all.
         """
-        is_alone = workers.comm.size == 1
+        X, is_alone = self._fitted_features(workers, X, y), workers.comm.size == 1
         with workers.comm.together():
             try:
                 if is_alone or np.size(y):
@@ -91,6 +102,45 @@ class Estimator(BaseEstimator):
             raise InputError(f"the ranks differ in their features or targets: {sorted(shapes)}.")
         return canonical(X), y, weights
 
+    def _fitted_features(self, workers: Workers, X: Any, y: Any) -> Any:
+        """Return X or, if it is a table that needs encoding, its matrix of features."""
+        earlier, self._encoding = self._encoding, None
+        if not hasattr(X, "columns"):
+            if self.prepare:
+                raise InputError(
+                    "prepare needs a pandas, Polars or Arrow table, with column names."
+                )
+            return X
+        from hpcopt.estimators import tables  # PyArrow is slow to import.
+
+        self._label_name = tables.label_name(tables.frames.column_names(X), y)
+        if earlier and getattr(self, "warm_start", False):  # The weights need the same features.
+            self._encoding = earlier
+            return tables.matrix_like(X, earlier)
+        if workers.comm.any(bool(self.prepare) or not tables.is_matrix(X)):
+            X, self._encoding = tables.learned_matrix(X, y, self.prepare, workers)
+        return X
+
+    def get_feature_names(self) -> list[str]:
+        """Return the name of each feature, such as `town=bonn` for a level of a category."""
+        check_is_fitted(self)
+        if self._encoding:
+            return [*map(self._encoding.name_of, self._encoding.ids)]
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
+        return [*map(str, names)]
+
+    def _as_saved(self, model: ModelT, path: str | os.PathLike[str]) -> ModelT:
+        """Return the model with the labels and the columns by which it will read tables."""
+        encoding, labels = self._encoding, self._labels()
+        if encoding is None and hasattr(self, "feature_names_in_") and is_hdf5_name(path):
+            from hpcopt.estimators import tables
+
+            encoding = tables.encoding_of_numbers([*self.feature_names_in_], self._label_name)
+        if encoding:
+            words = [label for label in labels or () if isinstance(label, str)]
+            encoding = replace(encoding, labels=words)
+        return replace(model, labels=labels, encoding=encoding)
+
     def _encoded(self, workers: Workers, y: Array) -> Array:
         """Set `classes_` from all ranks' labels, and return each row's place in it."""
         seen = [labels for labels in workers.comm.gather(np.unique(y)) if labels.size]
@@ -106,6 +156,16 @@ class Estimator(BaseEstimator):
     def _rows(self, X: Any) -> Any:
         """Validate the rows that a fitted estimator is to predict."""
         check_is_fitted(self)
+        if hasattr(X, "columns"):
+            from hpcopt.estimators import tables
+
+            if self._encoding:
+                return tables.matrix_like(X, self._encoding)
+            if hasattr(self, "feature_names_in_"):
+                names = [*self.feature_names_in_]
+                X, plain = tables.in_order(X, names), tables.encoding_of_numbers(names, "")
+                if plain and not tables.is_matrix(X):
+                    return tables.matrix_like(X, plain)
         return canonical(validate_data(self, X, accept_sparse="csr", reset=False))
 
     def _solver_options(self) -> SolverOptions:

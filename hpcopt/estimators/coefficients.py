@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ class CoefficientTableMixin:
         check_is_fitted(self)
         if (model := self._with_errors) is None:
             raise InputError("this fit has no standard errors. Fit with standard_errors=True.")
+        if self._encoding:
+            return replace(model, labels=self._labels()).coef_table(level)
         width = self.n_features_in_
         names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(width)])
         terms = [Term(column, str(name)) for column, name in enumerate(names)]

@@ -55,6 +55,7 @@ class LogisticRegressionCV(Logistic):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 

@@ -107,6 +107,7 @@ class _OneFamily(Glm):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -165,6 +166,7 @@ class TweedieRegressor(Glm):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -209,6 +211,7 @@ class GeneralizedLinearRegressor(Glm):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 

@@ -39,7 +39,7 @@ class LinearEstimator(Estimator):
             for name in ("coef_", "intercept_")
         ):
             model = fitted
-        replace(model, labels=self._labels()).save(path)
+        self._as_saved(model, path).save(path)
 
     def _model(self) -> LinearModel:
         """Return the model that `coef_` and `intercept_` now stand for."""
@@ -96,6 +96,7 @@ class LinearEstimator(Estimator):
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             init = self._model()
         options, context = self._solver_options(), self._context(workers, init)
+        data.encoding = self._encoding  # It names the reference levels.
         label_map = label_map or LabelMap.of(problem, data)
         has_errors = wants_errors(self.standard_errors, problem, data, label_map)
         fit = fit_linear(
@@ -201,6 +202,7 @@ class LogisticRegression(CoefficientTableMixin, Logistic):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -241,6 +243,7 @@ class LinearSVC(LinearClassifier):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -295,6 +298,7 @@ class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstim
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 

@@ -42,13 +42,14 @@ class Perceptron(Estimator):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model for `hpcopt predict` and `load_model`. X's first column is feature 1."""
         check_is_fitted(self)
-        replace(self._model, labels=self._labels()).save(path)
+        self._as_saved(self._model, path).save(path)
 
     def _solve(self, workers: Workers, X: Any, y: Array, weights: Array | None, loss: str) -> None:
         """Fit the network to checked arrays, and set the fitted attributes."""

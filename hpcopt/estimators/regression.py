@@ -67,6 +67,7 @@ class LinearRegression(CoefficientTableMixin, MultiOutputMixin, LinearRegressor)
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -119,6 +120,7 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -176,6 +178,7 @@ class Lasso(ElasticNet):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -208,6 +211,7 @@ class LinearSVR(LinearRegressor):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 

@@ -98,6 +98,7 @@ class ElasticNetCV(_PathRegressor):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -171,6 +172,7 @@ class RidgeCV(MultiOutputMixin, _PathRegressor):
         verbose: int = 0,
         n_jobs: int | None = None,
         comm: Any = None,
+        prepare: Any = False,
     ) -> None:
         self._keep(locals())
 

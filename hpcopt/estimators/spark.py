@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
+from hpcopt.backends.interface import Dataset
 from hpcopt.backends.spark.sources.frames import (
     RatingColumns,
     RowColumns,
@@ -28,7 +31,8 @@ from hpcopt.linear.registry import SOLVERS
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.stopping import StopReason, StopRules
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.threads import start_workers
+from hpcopt.parallel.threads import Workers, start_workers
+from hpcopt.supervised.preparing import prepared
 
 
 def fit_dataframe(
@@ -59,36 +63,64 @@ def fit_dataframe(
     >>> model = hpcopt.fit_dataframe(spark.read.format("libsvm").load("data.svm"), lambda_=1e-4)
     >>> model.save("model.h5")
     """
-    _require_choice("loss", loss, LOSSES)
-    _require_choice("solver", solver, ["auto", *SOLVERS])
     _require_partitions(partitions)
-    c_is_right = c is None or (0 < c < math.inf and lambda_ is None)
-    if not (c_is_right and 0 <= (lambda_ or 0) < math.inf and 0 <= l1_ratio <= 1):
-        raise InputError("give c above 0 or lambda_ from 0 up, and l1_ratio from 0 to 1.")
-    if exposure and LOSSES[loss].link != "log":
-        raise InputError(f"exposure needs a log link, which the {loss} loss lacks. Use offset.")
-    has_epsilon = hasattr(LOSSES[loss], "epsilon")
-    if loss_parameter is not None and not (has_epsilon or LOSSES[loss].parameter):
-        raise InputError(f"the {loss} loss has no parameter.")
-    problem = LinearProblem(
+    problem = dataframe_problem(
         loss=loss,
-        c=c or 1.0,
+        loss_parameter=loss_parameter,
+        c=c,
         lambda_=lambda_,
         l1_ratio=l1_ratio,
         intercept=intercept,
         standardize=standardize,
-        epsilon=loss_parameter if has_epsilon else None,
-        loss_parameter=None if has_epsilon else loss_parameter,
         offset=GIVEN if offset or exposure else None,
     )
+    if exposure and LOSSES[loss].link != "log":
+        raise InputError(f"exposure needs a log link, which the {loss} loss lacks. Use offset.")
+    names = RowColumns(features, label, weight, offset, exposure)
+    rows = partial(frame_dataset, frame, names, problem.label_rule, partitions)
+    return fit_on_spark(rows, problem, solver, gap, max_iter)
+
+
+def dataframe_problem(
+    loss: str,
+    loss_parameter: float | None,
+    lambda_: float | None,
+    l1_ratio: float,
+    c: float | None = None,
+    **terms: Any,
+) -> LinearProblem:
+    """Return the problem with these terms, or refuse any that is out of range."""
+    _require_choice("loss", loss, LOSSES)
+    c_is_right = c is None or (0 < c < math.inf and lambda_ is None)
+    if not (c_is_right and 0 <= (lambda_ or 0) < math.inf and 0 <= l1_ratio <= 1):
+        raise InputError("give c above 0 or lambda_ from 0 up, and l1_ratio from 0 to 1.")
+    has_epsilon = hasattr(LOSSES[loss], "epsilon")
+    if loss_parameter is not None and not (has_epsilon or LOSSES[loss].parameter):
+        raise InputError(f"the {loss} loss has no parameter.")
+    return LinearProblem(
+        loss=loss,
+        c=c or 1.0,
+        lambda_=lambda_,
+        l1_ratio=l1_ratio,
+        epsilon=loss_parameter if has_epsilon else None,
+        loss_parameter=None if has_epsilon else loss_parameter,
+        **terms,
+    )
+
+
+def fit_on_spark(
+    rows: Callable[[Workers], AbstractContextManager[Dataset]],
+    problem: LinearProblem,
+    solver: str,
+    gap: float | None,
+    max_iter: int | None,
+) -> LinearModel:
+    """Fit a linear model to the rows that a context provides."""
+    _require_choice("solver", solver, ["auto", *SOLVERS])
     options, rules = SolverOptions(solver), StopRules(gap, max_iter=max_iter)
     check_compatibility(problem, options, is_resident=False)
-    names = RowColumns(features, label, weight, offset, exposure)
-    with (
-        start_workers(Communicator()) as workers,
-        frame_dataset(frame, names, problem.label_rule, partitions, workers) as data,
-    ):
-        fit = fit_linear(data, problem, options, rules)
+    with start_workers(Communicator()) as workers, rows(workers) as data:
+        fit = fit_linear(prepared(data), problem, options, rules)
     _warn_if_short(fit.reason)
     return fit.model
 

@@ -31,6 +31,17 @@ class ReadOptions:
     seed: int = 0
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
+    keep: Sequence[str] = ()  # columns that travel beside the rows, as they are
+
+    # Which features are derived from them.
+    prepare: bool = False
+    numeric: Sequence[str] = ()
+    as_is: Sequence[str] = ()
+    text: Sequence[str] = ()
+    date: Sequence[str] = ()
+    interact: Sequence[str] = ()
+    ngrams: int | None = None
+    min_count: int | None = None
 
     user_column: str | None = None
     item_column: str | None = None
@@ -51,4 +62,5 @@ class ReadOptions:
 
     @property
     def names_columns(self) -> bool:
-        return any([self.label, self.weight, self.ignore, self.categorical, self.hash_bits])
+        roles = self.label, self.weight, self.ignore, self.categorical, self.hash_bits
+        return any([*roles, self.numeric, self.as_is, self.text, self.date, self.interact])

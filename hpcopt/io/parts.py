@@ -72,10 +72,12 @@ def survey(plan: Plan, paths: Sequence[str], number: int, count: int) -> Survey:
     return Survey(encoding, notes)
 
 
-def read_part(plan: Plan, paths: Sequence[str], number: int, count: int) -> list[Rows]:
-    """Return one of `count` consecutive runs of the rows."""
+def read_part(
+    plan: Plan, paths: Sequence[str], number: int, count: int, notes: Notes | None = None
+) -> list[Rows]:
+    """Return one of `count` consecutive runs of the rows, and add its warnings to `notes`."""
     assert not plan.needs_survey
-    return list(read_alone(paths, _reader(plan), number, count, Notes()))
+    return list(read_alone(paths, _reader(plan), number, count, notes or Notes()))
 
 
 def _reader(plan: Plan) -> Reader:

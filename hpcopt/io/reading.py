@@ -92,6 +92,12 @@ class Reader:
                 raise InputError(
                     f"{first.name}: is {first.description}, so options for columns do not apply."
                 )
+            if self.options.prepare and not (encoding and encoding.is_prepared):
+                log.warning(
+                    "%s: --prepare leaves its features as they are. It needs a table, or a store "
+                    "that was converted with it.",
+                    first.name,
+                )
             if self.options.names_columns:
                 log.warning("%s keeps the columns that it was converted with", first.name)
             self.like(first.name, encoding)
@@ -113,6 +119,8 @@ class Reader:
     def decoder(self, file: DataFile) -> Decoder:
         """Return what turns a file's chunks into rows, or refuse a file with other features."""
         if isinstance(file, RowsFile):
+            if self.options.keep:
+                raise InputError(f"{file.name}: is {file.description}, with no columns to --keep.")
             self._require_same_features(file)
             return partial(self._decode_rows, file)
         if self.encoding is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Rows:
     labels: np.ndarray  # float64 with NaN for "none", or str objects if any label is a word.
     weights: np.ndarray | None = None
     offsets: np.ndarray | None = None  # added to the margins; set by a fit, never by a reader
+    kept: Any = None  # an Arrow table of the columns that `predict` carries through
 
     @staticmethod
     def of(

@@ -57,8 +57,11 @@ def terms_of(ids: Array, encoding: Encoding | None, has_intercept: bool) -> list
             ordered.append((positions.get(name, len(positions)), (0.0, ""), Term(place, name)))
         else:
             category, value = encoding.values[level]
-            position = positions[encoding.categories[category]]
-            ordered.append((position, _level_order(value), Term(place, name, category)))
+            column = encoding.categories[category]
+            position = positions.get(column, len(positions) + 1 + category)
+            has_levels = encoding.derived.get(column, [""])[0] != "words"
+            term = Term(place, name, category if has_levels else None)
+            ordered.append((position, _level_order(value), term))
     for *_, term in sorted(ordered):
         is_first = term.category is not None and not (terms and terms[-1].category == term.category)
         terms.append(term._replace(is_first_level=is_first))

@@ -80,7 +80,8 @@ class LinearModel(Predictor):
         if not hdf5.is_hdf5_name(path):
             self._save_liblinear(path)
             return
-        fits_version_1 = self.loss in _VERSION_1_LOSSES and not self.offset_columns.ids
+        has_more = bool(self.offset_columns.ids or self.encoding)
+        fits_version_1 = self.loss in _VERSION_1_LOSSES and not has_more
         kind = LINEAR_MODEL._replace(version=1) if fits_version_1 else LINEAR_MODEL
         with hdf5.writing(path, kind) as file:
             write_predictor(file, self)
@@ -109,7 +110,7 @@ class LinearModel(Predictor):
                 **_read_extras(file, *weights.shape),
             )
 
-    def scores(self, block: Rows) -> Array:
+    def prepared_scores(self, block: Rows) -> Array:
         scores = self._affine(block)
         if self.offset_columns.ids:
             scores += self.offset_columns.of_rows(block)[:, None]

@@ -57,7 +57,7 @@ class NetworkModel(Predictor):
         """Return each layer's biases."""
         return [biases for _, biases in self.layers]
 
-    def scores(self, block: Rows) -> Array:
+    def prepared_scores(self, block: Rows) -> Array:
         """Run the rows through the layers, a few thousand at a time to bound the memory."""
         parts = [np.empty((0, self.outputs))]
         for start in range(0, len(block), _ROWS_AT_ONCE):

@@ -61,7 +61,8 @@ class NetworkObjective:
     def sweep(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
         """Sum a task over the partitions, and count that as one pass."""
         self.passes += 1
-        return self.partitions.sum(task, self.network, *arguments)
+        spread = [self.partitions.spread(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        return self.partitions.sum(task, self.network, *spread)
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,13 @@ class Communicator:
         """Replace each entry of a contiguous array by its maximum over the ranks."""
         return self._allreduce(array, "MAX")
 
+    def of_root(self, array: np.ndarray) -> np.ndarray:
+        """Replace a contiguous array by the root's."""
+        with self._round(array.nbytes):
+            for chunk in _chunks(array) if self.size > 1 else ():
+                self.mpi.Bcast(chunk)
+        return array
+
     def total(self, *values: SupportsFloat) -> list[float]:
         """Return the sum of each value over the ranks."""
         return self.sum(np.array(values, dtype=np.float64)).tolist()
@@ -101,7 +108,7 @@ class Communicator:
     def cut_by_range(self, ordered: np.ndarray) -> np.ndarray:
         """Return where to cut a sorted array so that each rank gets one range of the values."""
         step = max(1, int(self.total(ordered.size)[0]) // (64 * self.size))
-        sample = np.sort(self.concatenate(np.ascontiguousarray(ordered[self.rank % step :: step])))
+        sample = np.sort(self.concatenate(regular_sample(ordered, step, self.rank, self.size)))
         if sample.size == 0:
             return np.zeros(self.size - 1, np.intp)
         return np.searchsorted(ordered, sample[np.arange(1, self.size) * sample.size // self.size])
@@ -201,6 +208,11 @@ class Communicator:
         self.counters.rounds += 1
         self.counters.bytes += payload
         self.counters.seconds += time.perf_counter() - start
+
+
+def regular_sample(ordered: np.ndarray, step: int, rank: int, ranks: int) -> np.ndarray:
+    """Return every `step`-th value. The ranks start apart, or all would sample the same places."""
+    return np.ascontiguousarray(ordered[step * rank // ranks :: step])
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcopt.parallel.threads import Workers
+from hpcopt.parallel.threads import Workers, arithmetic
 
 Array = np.ndarray
 Vector = np.ndarray  # In a solver's state, this marks an array whose last axis is the space's.
@@ -24,7 +24,11 @@ class Sharding(Enum):
 
 
 class Space:
-    """In this space, every rank holds all of every vector. Its subclasses shard them."""
+    """In this space, every rank holds all of every vector. Its subclasses shard them.
+
+    The copies stay equal by themselves if all ranks round alike. On mixed processors they would
+    drift apart, so there the ranks take the root's inner products, and its vector for a pass.
+    """
 
     is_whole = holds_all_it_touches = True
     own = slice(None)  # the entries that count here in a sum over the ranks
@@ -34,6 +38,7 @@ class Space:
         self.n_outputs = n_outputs  # neighbouring entries for each feature, one for each output
         self.ids = ids  # of the features in this rank's part of a vector
         self.size = self.width = ids.size  # of that part, and of a whole vector
+        self._is_mixed = self.comm.size > 1 and len({*self.comm.gather(arithmetic())}) > 1
 
     @property
     def ranks_holding(self) -> Array | int:
@@ -83,11 +88,11 @@ class Space:
 
     def total(self, partial: Array) -> Array:
         """Complete sums that were taken over this rank's part of some vectors."""
-        return partial
+        return self._agreed(partial)
 
     def spread(self, vector: Array) -> Array:
         """Return the vector's entries for the columns of this rank's matrix."""
-        return vector
+        return self._agreed(vector)
 
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
         """Sum over the ranks a vector on their matrices' columns, and some scalars with it."""
@@ -98,7 +103,7 @@ class Space:
 
     def whole(self, vector: Array) -> Array:
         """Return all of a vector, in the order of the feature ids."""
-        return vector
+        return self._agreed(vector)
 
     def on_root(self, vectors: Array) -> Array:
         """Return all of a vector, or of a matrix of them, on the root alone."""
@@ -107,6 +112,11 @@ class Space:
     def part(self, whole: Array) -> Array:
         """Return this rank's part of a vector in the order of the feature ids."""
         return whole
+
+    def _agreed(self, array: Array) -> Array:
+        if not self._is_mixed:
+            return array
+        return self.comm.of_root(np.require(array, requirements=["C", "W"]))
 
     def _products(self, vectors: Array, v: Array) -> Array:
         parts = self._parts(len(vectors), vectors)
@@ -122,7 +132,7 @@ class ReorderedSpace(Space):
     """In this space, the columns lie in another order than that of their ids."""
 
     def whole(self, vector: Array) -> Array:
-        return vector.take(self._order, axis=-1)
+        return self._agreed(vector.take(self._order, axis=-1))
 
     def on_root(self, vectors: Array) -> Array:
         return self.whole(vectors)

@@ -131,6 +131,15 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # Scanning the loaded libraries takes as long as a small fit.
 
 
+@cache
+def arithmetic() -> str:
+    """Return a text that two processes share only if NumPy and BLAS round alike in both."""
+    import numpy as np
+
+    blas = [(info.get("architecture"), info["version"]) for info in _thread_pools().info()]
+    return repr((np.__version__, np.show_config("dicts").get("SIMD Extensions"), blas))
+
+
 def _positive(variable: str) -> int | None:
     text = os.environ.get(variable, "").partition(",")[0]  # OpenMP allows a list, by level.
     return int(text) if text.isdecimal() and int(text) > 0 else None

@@ -16,6 +16,8 @@ from hpcopt.io.shape import Shape
 from hpcopt.supervised.problem import SupervisedProblem
 
 Array = np.ndarray
+_FEW_CLASSES = 20
+_EVEN_CLASSES = 5  # times the rarest class's rows, that the commonest may have
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +106,25 @@ def classes_of(data: Dataset) -> list[Label]:
     if len(classes) > 2 and any(not isinstance(x, str) and x != int(x) for x in classes):
         raise InputError(
             f"{data.name}: has {len(classes):,} labels ({listed(classes)}), which look like "
-            "measurements, not classes. For regression, use --loss squared."
+            "measurements, not classes. For regression, use --loss squared or --prepare."
         )
     return classes
+
+
+def looks_like_a_quantity(data: Dataset) -> bool:
+    """Return whether the labels are fractions, or many whole numbers that are no even classes."""
+    seen = set().union(*data.gather(labels_seen))
+    if len(seen) <= 2 or any(isinstance(label, str) for label in seen):
+        return False
+    numbers = sorted(map(float, seen))
+    if any(number != int(number) for number in numbers):
+        return True
+    if len(numbers) <= _FEW_CLASSES:
+        return False
+    if numbers[0] not in (0, 1) or numbers[-1] - numbers[0] >= len(numbers):
+        return True
+    totals = class_totals(data, [*numbers], 1)
+    return bool(totals.max() > _EVEN_CLASSES * totals.min() or totals.mean() < _EVEN_CLASSES)
 
 
 def class_totals(data: Dataset, classes: list[Label] | None, folds: int) -> Array:

@@ -26,7 +26,8 @@ class Predictor(ABC):
     """A predictor is a fitted model that scores rows, and predicts from those scores.
 
     `X` is an array or a SciPy sparse matrix whose first column is the data's first feature. It may
-    be wider or narrower than the training data.
+    be wider or narrower than the training data. A model that was trained on a table also takes a
+    pandas, Polars or Arrow table, and matches its columns by name.
     """
 
     loss: str
@@ -45,8 +46,13 @@ class Predictor(ABC):
         """Return how many scores a row has."""
 
     @abstractmethod
-    def scores(self, block: Rows) -> Array:
+    def prepared_scores(self, block: Rows) -> Array:
         """Return the scores, in columns if there are several. Unknown features count as zero."""
+
+    def scores(self, block: Rows) -> Array:
+        """Return the scores of rows as a reader gives them."""
+        preparation = self.encoding.preparation if self.encoding else None
+        return self.prepared_scores(preparation.applied_to(block) if preparation else block)
 
     @property
     def classes_(self) -> Array | None:
@@ -59,7 +65,7 @@ class Predictor(ABC):
     def decision_function(self, X: Any) -> Array:  # noqa: N803
         """Return the score of each row or, with more than two classes, one for each class."""
         scores = [self.no_scores()]
-        for block in matrix_blocks(X, None, self.index_base):
+        for block in self._blocks(X):
             try:
                 scores.append(self.scores(block))
             except BadRow as bad:
@@ -78,6 +84,14 @@ class Predictor(ABC):
         if not self.has_probabilities:
             raise InputError(f"a model with the {self.loss} loss gives no probabilities.")
         return np.exp(self.log_probabilities(self.decision_function(X)))
+
+    def _blocks(self, X: Any) -> list[Rows]:  # noqa: N803
+        if self.encoding and hasattr(X, "columns"):
+            from hpcopt.io.tables import frames  # PyArrow is slow to import.
+
+            if frames.goes_by_name(X, self.encoding):
+                return frames.rows_like(X, self.encoding)
+        return matrix_blocks(X, None, self.index_base)
 
     def no_scores(self) -> Array:
         """Return the scores of no rows, to which those of blocks can be joined."""

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import sys
@@ -20,6 +21,7 @@ from support import (
 )
 
 from hpcopt import load_model
+from hpcopt.parallel.communicator import regular_sample
 
 CLEAN = INPUTS / "clean.svm"
 
@@ -114,3 +116,32 @@ def test_help_and_a_plain_run_need_no_mpi():
     env |= {"PMI_SIZE": "2", "PMI_RANK": "0"}
     assert "--solver" in command("train", "--help", env=env).stdout
     assert "no MPI library" in refusal("train", CLEAN, env=env)
+
+
+@pytest.mark.parametrize("ranks", [256, 4096])
+def test_sampled_ranges_are_even_on_thousands_of_ranks(ranks):
+    shares = np.sort(np.random.default_rng(0).integers(10**9, size=(ranks, 2000)))
+    step = 2000 // 64
+    sample = np.sort(
+        np.concatenate([regular_sample(shares[k], step, k, ranks) for k in range(ranks)])
+    )
+    cuts = sample[np.arange(1, ranks) * sample.size // ranks]
+    sizes = np.bincount(np.searchsorted(cuts, shares.ravel()))
+    assert sizes.max() < 1.6 * sizes.mean()
+
+
+@pytest.mark.parametrize("options", [["-c", 3000], ["--hidden", 4, "--max-iter", 60]], ids=str)
+def test_ranks_whose_blas_rounds_differently_report_the_saved_models_objective(options):
+    if "avx2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("needs an x86 processor with AVX2")
+    x, y = random_problem(400, 500, 0.05)
+    given = "--threads", 1, "--json", "s.json", *options, save_libsvm("d", x, y)
+    launcher, _, _, *line = python("-m", "hpcopt.train", *given, "m.h5", ranks=2)
+    first, second = (
+        ["-n", "1", "-env", "OPENBLAS_CORETYPE", kind] for kind in ("Haswell", "Sandybridge")
+    )
+    done = execute([launcher, *first, *line, ":", *second, *line])
+    assert done.returncode == 0, done.stderr
+    reported = json.loads(Path("s.json").read_text())["objective"]
+    again = train(*options, "--init", "m.h5", "--max-iter", 0, "d")
+    assert again["objective"] == pytest.approx(reported, rel=1e-12)

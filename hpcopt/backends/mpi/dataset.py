@@ -75,6 +75,17 @@ class MpiDataset:
         # Popping frees each old block as soon as the new one is made.
         return replace(self, blocks=[change(self.blocks.pop(0), start) for start in self.starts])
 
+    def reencoded(self, change: Callable[[Rows], Rows], encoding: Encoding) -> MpiDataset:
+        blocks: list[Rows] = []
+        while self.blocks:  # A few at a time, so that few rows are held twice.
+            some, self.blocks[: self.workers.threads.count] = (
+                self.blocks[: self.workers.threads.count],
+                [],
+            )
+            blocks += self.workers.threads.map(change, some)
+        shape = sum(self.workers.comm.gather(sum(map(Shape.of, blocks), Shape())), Shape())
+        return replace(self, blocks=blocks, shape=shape, encoding=encoding)
+
     def copy(self) -> MpiDataset:
         return replace(self, blocks=list(self.blocks))
 

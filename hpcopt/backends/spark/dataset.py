@@ -70,6 +70,10 @@ class SparkDataset:
     def changed(self, change: Callable[[Rows, int], Rows]) -> SparkDataset:
         return replace(self, shards=self._by_block(change))
 
+    def reencoded(self, change: Callable[[Rows], Rows], encoding: Encoding) -> SparkDataset:
+        shards = self._by_block(lambda block, _: change(block))
+        return self.of(self.name, shards, self.workers, encoding)
+
     def copy(self) -> SparkDataset:
         return self  # The executors keep a share for as long as others are derived from it.
 

@@ -47,7 +47,11 @@ def add_problem_options(parser: Parser) -> None:
         help="minimise L * |w|^2/2 + mean loss instead",
     )
     add("--l1-ratio", type=share, metavar="R", help="penalise R * |w|_1 + (1 - R) * |w|^2/2")
-    add("--intercept", action="store_true", help="fit an intercept, which is not penalised")
+    add(
+        "--intercept",
+        action=argparse.BooleanOptionalAction,
+        help="fit an intercept, which is not penalised (default: only with --prepare)",
+    )
     add(
         "--multiclass",
         choices=["softmax", "ovr"],
@@ -146,7 +150,7 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
     linear = LinearProblem(
         **common,
         l1_ratio=options.l1_ratio or 0.0,
-        intercept=options.intercept,
+        intercept=_has_intercept(options),
         bias=options.bias,
         multiclass=options.multiclass,
         lower=options.lower_bound,
@@ -170,6 +174,12 @@ def problem_of(options: argparse.Namespace) -> LinearProblem | NetworkProblem:
         activation=options.activation or "tanh",
         squares_probabilities=options.loss == ON_PROBABILITIES,
     )
+
+
+def _has_intercept(options: argparse.Namespace) -> bool:
+    if options.intercept is None:
+        return bool(options.prepare and not options.bias)
+    return bool(options.intercept)
 
 
 def _import_loss(text: str) -> str:

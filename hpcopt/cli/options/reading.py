@@ -9,6 +9,7 @@ from dataclasses import fields
 from hpcopt.cli.options.parser import Parser, count
 from hpcopt.io.options import LabelRule, ReadOptions
 from hpcopt.io.tables.encoding import MAX_HASH_BITS
+from hpcopt.io.words.tokens import MOST_NGRAMS
 
 DATA_HELP = (
     "a store, LIBSVM text, a table, a folder or 'pattern*' of parts, or - for standard input"
@@ -32,6 +33,8 @@ def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
             help="hash categories into 2^B features (default: one-hot; 22 for criteo)",
         )
         add("--seed", type=count, default=0, metavar="N", help="for hashing and all random choices")
+    else:
+        add("--keep", action="append", default=[], metavar="COLUMNS", help="copy these to OUTPUT")
     add(
         "--not-missing",
         action="append",
@@ -39,8 +42,51 @@ def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
         metavar="WORD",
         help="a label such as NA that is a class",
     )
-    add("--format", choices=["auto", "libsvm", "csv", "criteo"], default="auto")
+    add(
+        "--format",
+        choices=["auto", "libsvm", "csv", "criteo"],
+        default="auto",
+        help="default: auto",
+    )
+    if chooses_features:
+        _add_derived_options(parser)
     add_file_options(parser)
+
+
+def _add_derived_options(parser: Parser) -> None:
+    add = parser.add_argument_group("features made from a table's columns").add_argument
+    add(
+        "--prepare",
+        action="store_true",
+        help="treat each column as its kind needs, add an intercept, and choose the loss",
+    )
+    for option, text in (
+        ("--numeric", "read these as numbers"),
+        ("--as-is", "numbers that --prepare neither standardises nor imputes"),
+        ("--text", "read these as free text, with tf-idf"),
+        ("--date", "read these as dates; COLUMN=dmy, =mdy or =ymd gives the order"),
+    ):
+        add(option, action="append", default=[], metavar="COLUMNS", help=text)
+    add(
+        "--ngrams",
+        type=int,
+        choices=range(1, MOST_NGRAMS + 1),
+        metavar="N",
+        help="the most neighbouring words that make one feature (default: 1)",
+    )
+    add(
+        "--min-count",
+        type=count,
+        metavar="N",
+        help="--prepare pools categories with fewer rows (default: 2)",
+    )
+    add(
+        "--interact",
+        action="append",
+        default=[],
+        metavar="A:B",
+        help="add the interaction of two columns, or with `all` that of every two categories",
+    )
 
 
 def add_rating_columns(parser: Parser) -> None:

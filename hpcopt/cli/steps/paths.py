@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5, registry
@@ -25,14 +25,18 @@ def check_paths(
     inputs: Sequence[str | None],
     outputs: Sequence[str | None],
     writes_data: bool = False,
+    is_own: Callable[[str], bool] | None = None,
 ) -> None:
-    """Refuse outputs that cannot be written, or that would replace an input or other data."""
+    """Refuse outputs that cannot be written, or that would replace an input or other data.
+
+    `is_own` recognises a table that the command itself has written, which it may write again.
+    """
     files = find_files([source for source in inputs if source and not is_url(source)], comm)
     with comm.together():
         if comm.is_root:
             check_outputs(outputs, ["/dev/stdin" if f == STANDARD_INPUT else f for f in files])
             for path in () if writes_data else filter(None, outputs):
-                if os.path.isfile(path) and _holds_data(path):
+                if os.path.isfile(path) and _holds_data(path) and not (is_own and is_own(path)):
                     raise InputError(
                         f"{path}: holds data, and this command would overwrite it. "
                         "Check the order of the arguments, or remove the file first."

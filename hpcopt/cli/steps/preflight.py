@@ -9,6 +9,7 @@ import shutil
 import subprocess
 
 from hpcopt.cli.options.reading import read_options
+from hpcopt.cli.reports.prediction_tables import holds_predictions
 from hpcopt.cli.steps.paths import check_paths
 from hpcopt.errors import InputError
 from hpcopt.io.options import LabelRule
@@ -30,7 +31,8 @@ def check_files(command: str, options: argparse.Namespace, workers: Workers) -> 
     outputs = _named(options, (*_WRITTEN, "model") if makes_model else _WRITTEN)
     if "-" in inputs:
         raise InputError("a batch job has no standard input to read. Give a file.")
-    check_paths(workers.comm, inputs, outputs, writes_data=command in ("convert", "generate"))
+    writes_data = command in ("convert", "generate")
+    check_paths(workers.comm, inputs, outputs, writes_data, is_own=holds_predictions)
     models = _named(options, ["init" if makes_model else "model"])
     for path in models:
         load_model(path)

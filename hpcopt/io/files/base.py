@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from hpcopt.io.files.tally import Tally
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.rows import Rows
 from hpcopt.io.text.streams import TextStream
@@ -49,6 +50,7 @@ class DataFile(ABC):
     def __init__(self, stream: TextStream, options: ReadOptions) -> None:
         self.path, self.name, self.options = stream.path, stream.name, options
         self.notes: set[str] = set()  # warnings, which the root gives once for all ranks
+        self.tally = Tally()
 
     @property
     def is_empty(self) -> bool:

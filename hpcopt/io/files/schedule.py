@@ -23,6 +23,8 @@ from typing import Any, NamedTuple, Protocol
 
 from hpcopt.errors import Failure, InputError
 from hpcopt.io.files.base import WHOLE, DataFile, Part
+from hpcopt.io.files.finding import name_of
+from hpcopt.io.files.tally import Tally
 from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
@@ -96,19 +98,25 @@ class Notes:
 
     def __init__(self) -> None:
         self.first_files: dict[str, str] = {}
+        self.tally, self.tallied = Tally(), set[str]()
 
     def take_from(self, file: DataFile) -> None:
         for note in sorted(file.notes):
             self.first_files.setdefault(note, file.name)
+        self.tally += file.tally
+        self.tallied.add(file.name)
 
     @staticmethod
-    def give(shares: Sequence[Notes]) -> None:
+    def give(shares: Sequence[Notes], warn: Callable[[str], None] = log.warning) -> None:
         given: set[str] = set()
         for notes in shares:
             for note, name in notes.first_files.items():
                 if note not in given:
-                    log.warning("%s: %s", name, note)
+                    warn(f"{name}: {note}")
                     given.add(note)
+        names = sorted({name for notes in shares for name in notes.tallied})
+        for note in sum((notes.tally for notes in shares), Tally()).warnings():
+            warn(f"{name_of(names)}: {note}")
 
 
 def _survey(paths: Sequence[str], comm: Communicator) -> tuple[list[int], set[int]]:

@@ -24,6 +24,15 @@ def plain(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if types.is_dictionary(column.type) else column
 
 
+def table_of(columns: dict[str, pa.Array], trims: bool) -> pa.Table:
+    """Return a table of these columns. If it `trims`, they lose the spaces around their texts."""
+    if trims:
+        import pyarrow.compute as pc  # It is slow to import.
+
+        columns = {name: pc.utf8_trim_whitespace(column) for name, column in columns.items()}
+    return pa.Table.from_arrays([*columns.values()], [*columns])
+
+
 def is_text(kind: pa.DataType) -> bool:
     return bool(types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view")
 

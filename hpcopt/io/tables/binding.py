@@ -23,6 +23,9 @@ class Binding(NamedTuple):
     weight: int | None
     numbers: list[int]
     categories: list[int]
+    dates: dict[str, int]
+    texts: dict[str, int]
+    kept: list[int]
     rule: LabelRule
     style: NumberStyle
     missing: set[str]  # the keys that stand for an empty cell
@@ -32,6 +35,7 @@ class Binding(NamedTuple):
     def places(self) -> list[int]:
         """The places of all columns in use."""
         others = [place for place in (self.label, self.weight) if place is not None]
+        others += [*self.dates.values(), *self.texts.values(), *self.kept]
         return [*self.numbers, *self.categories, *others]
 
 
@@ -58,8 +62,13 @@ def bind(table: TableFile, encoding: Encoding, is_learning: bool) -> Binding:
     weight = None
     if encoding.weight and options.rule is not LabelRule.OPTIONAL:
         weight = place_of(encoding.weight) if is_learning else places.get(key(encoding.weight))
-    numbers = [place_of(name) for name in encoding.numbers]
-    categories = [place_of(name) for name in encoding.categories]
+    numbers = [place_of(name) for name in encoding.plain(encoding.numbers)]
+    categories = [place_of(name) for name in encoding.plain(encoding.categories)]
+    kept = [
+        places[key(part)] if key(part) in places else find_column(table, "--keep", part)
+        for spec in options.keep
+        for part in ([spec] if key(spec) in places else spec.split(","))
+    ]
     if is_learning and table.header and encoding.has_header:
         _note_new_columns(table, encoding)
     numeric = [place for place in (*numbers, label, weight) if place is not None]
@@ -70,6 +79,9 @@ def bind(table: TableFile, encoding: Encoding, is_learning: bool) -> Binding:
         weight=weight,
         numbers=numbers,
         categories=categories,
+        dates={name: place_of(name) for name in encoding.dates},
+        texts={name: place_of(name) for name in encoding.texts},
+        kept=list(dict.fromkeys(kept)),
         rule=options.rule,
         style=number_style(table, numeric, encoding.decimal),
         missing={*encoding.missing, *map(key, options.missing)} - {""},
@@ -140,7 +152,7 @@ def some_names(names: Sequence[str], most: int = 12) -> str:
 def _names_by_position(table: TableFile, encoding: Encoding) -> list[str]:
     """Return the first table's columns in order: all, or those that prediction cannot spare."""
     columns = [name for name in encoding.columns if name not in table.partitions]
-    features = {*encoding.numbers, *encoding.categories}
+    features = set(encoding.sources)
     for kept in set(columns), set(columns) - {encoding.label}, features & set(columns):
         if len(kept) == table.width:
             return [name for name in columns if name in kept]

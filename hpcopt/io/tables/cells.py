@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 # Words that often stand for "no value". They say nothing of a column's type.
 MARKERS = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "\\n", "inf", "-inf"}
+BLANKS = MARKERS - {"inf", "-inf"}
 LABEL_MARKERS = {"na", "n/a", "#n/a", "nan", "null", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECORATED = re.compile(r"([+-]?)\s*[$€£¥]?\s*(.*?)\s*([%$€£¥]?)", re.DOTALL)

@@ -11,7 +11,8 @@ import pyarrow as pa
 from hpcopt.io.labels import MAX_LABEL_LENGTH, is_too_long_for_a_double, spell
 from hpcopt.io.libsvm.syntax import quoted
 from hpcopt.io.tables import arrow, kernels
-from hpcopt.io.tables.cells import MARKERS, POINT, NumberStyle, is_number
+from hpcopt.io.tables.cells import BLANKS, MARKERS, POINT, NumberStyle, is_number
+from hpcopt.io.tables.derived.dates import ORDERS, Dates
 from hpcopt.io.tables.table import Batch
 from hpcopt.io.text.number_kernels import powers_of_ten
 from hpcopt.io.words.keys import key, keys_of
@@ -49,12 +50,29 @@ class ColumnReader:
         if self.batch.fault:
             raise self.batch.fault
 
-    def numbers(self, places: Sequence[int], cure: str) -> Array:
-        """Return these columns as the rows of an array, with NaN for an empty cell."""
+    def numbers(self, places: Sequence[int], cure: str, blanks: Collection[str] = ()) -> Array:
+        """Return these columns as the rows of an array, with NaN for an empty cell or a blank."""
         table = self._plain_numbers(places)
         for k in np.flatnonzero(np.isinf(table).any(axis=1)).tolist():
-            self._read_other_numbers(places[k], table[k], cure)
+            self._read_other_numbers(places[k], table[k], cure, blanks)
         return table
+
+    def texts(self, place: int) -> Texts:
+        return arrow.texts([self.batch.columns[place]])
+
+    def dates(self, place: int, order: str) -> Dates:
+        """Return a column of dates, in which a word such as NA is an empty cell."""
+        texts = self.texts(place)
+        dates = Dates.of(texts, order)
+        for row in np.flatnonzero(np.isinf(dates.days)).tolist():
+            word, name = texts[row].strip(), self.names[place]
+            if word and key(word) not in {*self.missing, *BLANKS, "nat"}:
+                cause = f"column {name!r} holds dates with the {ORDERS[order]}, and {quoted(word)}"
+                cure = f"Correct it, or give the order with --date {name}=dmy, =mdy or =ymd."
+                self._faults.append((row, f"{cause} is not one. {cure}"))
+                break
+            dates.days[row] = np.nan
+        return dates
 
     def categories(self, places: Sequence[int]) -> Distinct:
         """Return the keys of these columns. The key of a missing cell is empty."""
@@ -124,13 +142,19 @@ class ColumnReader:
                 table[table == number] = np.nan
         return table
 
-    def _read_other_numbers(self, place: int, values: Array, cure: str) -> None:
+    def _read_other_numbers(
+        self, place: int, values: Array, cure: str, blanks: Collection[str]
+    ) -> None:
         """Fill in the cells that the kernel has left, such as $1,200 or NA."""
         rows = np.flatnonzero(np.isinf(values))
         found = arrow.texts([self.batch.columns[place]]).take(rows).distinct()
         known, style = np.full(len(found.texts), np.nan), self._style_of(place)
         for k, word in enumerate(map(str.strip, found.texts.tolist())):
-            if not word or (self.missing and key(word) in self.missing):
+            if (
+                not word
+                or word.casefold() in blanks
+                or (self.missing and key(word) in self.missing)
+            ):
                 continue
             if (number := style.parse(word)) is None:
                 cause = (
@@ -146,5 +170,5 @@ def _cure(word: str) -> str:
     if is_number(word):
         return "Check the decimal mark, which --decimal sets."
     if word.casefold() in MARKERS:
-        return "If it means an empty cell, name it with --missing."
+        return "If it means an empty cell, name it with --missing, or use --prepare."
     return ""

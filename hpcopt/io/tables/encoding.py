@@ -14,8 +14,10 @@ import numpy as np
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
 from hpcopt.io.labels import MAX_CLASSES
+from hpcopt.io.tables.preparation import Preparation
 from hpcopt.io.words.keys import key, simple_key
 from hpcopt.io.words.texts import Texts
+from hpcopt.io.words.tokens import MOST_NGRAMS
 from hpcopt.io.words.vocabulary import Vocabulary
 
 Array = np.ndarray
@@ -43,15 +45,52 @@ class Encoding:
     # Format version 1 compared categories by `simple_key`, and its files must go on doing so.
     is_simple: bool = False
 
+    # `numbers` and `categories` end with derived columns. Each has a kind and its sources here.
+    derived: dict[str, list[str]] = field(default_factory=dict)
+    dates: dict[str, str] = field(default_factory=dict)  # with their order, such as ymd
+    ngrams: int = 1
+    has_all_pairs: bool = False  # of the hashed categories
+    is_prepared: bool = False
+    as_is: list[str] = field(default_factory=list)  # numbers that a preparation leaves alone
+    identifiers: list[str] = field(default_factory=list)  # that were left out
+    min_count: int = 0  # A preparation pools categories with fewer rows.
+    preparation: Preparation | None = None  # once it has been learned
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "is_simple" not in state:
-            state = _upgraded({f.name: state[f.name] for f in fields(self) if f.name in state})
+            own = {f.name: state[f.name] for f in fields(self) if f.name in state}
+            state = vars(Encoding(**_upgraded(own)))
         self.__dict__.update(state)
 
     @property
     def ids(self) -> range:
-        slots = 1 << self.hash_bits if self.hash_bits and self.categories else len(self.values)
+        slots = len(self.values)
+        if self.hash_bits and self.categories:  # Each column of text has slots of its own.
+            slots = (1 + len(self.texts)) << self.hash_bits
         return range(1, 1 + len(self.numbers) + slots)
+
+    @property
+    def texts(self) -> list[str]:
+        """The columns of free text."""
+        return [name for name, (kind, *_) in self.derived.items() if kind == "words"]
+
+    def plain(self, names: list[str]) -> list[str]:
+        """Return those of `numbers` or of `categories` that are columns of the table itself."""
+        return [name for name in names if name not in self.derived]
+
+    @property
+    def sources(self) -> list[str]:
+        """The columns that a table needs to be scored."""
+        return [*self.plain(self.numbers), *self.plain(self.categories), *self.dates, *self.texts]
+
+    @property
+    def needs_preparation(self) -> bool:
+        return self.preparation is None and bool(self.is_prepared or self.texts)
+
+    def text_numbers(self, columns: Array) -> Array:
+        """Return the number in `texts`, from 1, of each place in `categories`, or else 0."""
+        numbers = {name: number for number, name in enumerate(self.texts, 1)}
+        return np.array([numbers.get(name, 0) for name in self.categories], np.uint32)[columns]
 
     @property
     def is_one_hot(self) -> bool:
@@ -62,6 +101,8 @@ class Encoding:
         first = 1 + len(self.numbers)
         if self.hash_bits:
             slots = keys.digests(self._prefixes, columns) & np.uint64((1 << self.hash_bits) - 1)
+            if self.texts:
+                slots += self.text_numbers(columns) << np.uint32(self.hash_bits)
             return np.where(keys.lengths > 0, first + slots.astype(np.uint32), 0).astype(np.uint32)
         numbers = self.values.find(keys, columns)
         return np.where(numbers >= 0, first + numbers, 0).astype(np.uint32)
@@ -94,24 +135,41 @@ class Encoding:
         """Return a label as it was first spelled."""
         return self._spellings.get(key(label), label)
 
+    def known_spelling(self, label: str) -> str:
+        """Return the training label that differs from this one by a final dot at most."""
+        bare = key(label).removesuffix(".").rstrip()
+        forms = key(label), bare, f"{bare}."
+        return next((self._spellings[form] for form in forms if form in self._spellings), label)
+
     def name_of(self, feature: int) -> str:
         place = feature - 1 - len(self.numbers)
         if place < 0:
             return self.numbers[place]
         if self.hash_bits:
-            return f"hashed category {place}"
+            text, slot = divmod(place, 1 << self.hash_bits)
+            return (
+                f"hashed word {slot} of {self.texts[text - 1]}"
+                if text
+                else f"hashed category {slot}"
+            )
         column, value = self.values[place]
+        if self.preparation and feature in self.preparation.pools:
+            value = f"(one of {self.preparation.pools[feature]:,} rare)"
         return f"{self.categories[column]}={value}"
 
     def gives_the_features_of(self, other: Encoding) -> bool:
         def features(e: Encoding) -> tuple[object, ...]:
             names = [key(name) for name in e.numbers], [key(name) for name in e.categories]
-            return names, e.hash_bits, e.hash_bits and e.seed, e.log_counts, e.values
+            derived = [*e.dates.values()], len(e.texts), e.ngrams, e.has_all_pairs
+            return names, derived, e.hash_bits, e.hash_bits and e.seed, e.log_counts, e.values
 
         return features(self) == features(other)
 
     def save(self, file: h5py.File) -> None:
-        settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "values"}
+        names = [f.name for f in fields(self) if f.name not in ("values", "preparation")]
+        settings = {name: getattr(self, name) for name in names}
+        if self.preparation:
+            self.preparation.save(file)
         hdf5.put(file, "encoding", np.frombuffer(json.dumps(settings).encode(), np.uint8))
         texts = self.values.texts
         hdf5.put(file, "category_text", texts.data)
@@ -132,13 +190,16 @@ class Encoding:
         columns = found.values.columns
         if not (
             all(isinstance(name, str) for name in [*names, *found.columns])
-            and {found.label, *found.numbers, *found.categories} <= set(found.columns)
+            and {found.label, *found.sources} <= set(found.columns)
+            and 1 <= found.ngrams <= MOST_NGRAMS
             and ((columns >= 0) & (columns < len(found.categories))).all()
             and found.hash_bits in (None, *range(1, MAX_HASH_BITS + 1))
             and found.decimal in (None, ".", ",")
             and len(found.ids) >= int(file.attrs["features"])
         ):
             raise hdf5.Damaged("its table encoding contradicts itself.")
+        if "preparation" in file:
+            found.preparation = Preparation.load(file, len(found.numbers), len(found.texts))
         return found
 
     @property

@@ -1,4 +1,4 @@
-"""These kernels read a table's cells as numbers, and join numbers and categories into rows."""
+"""These kernels read a table's cells as numbers, join features into rows, and scale those."""
 
 from __future__ import annotations
 
@@ -108,3 +108,53 @@ def renumber(offsets: Array, indices: Array, new_ids: Array, out: Array) -> None
                 out[uint64(at)] = out[uint64(at - 1)]
                 at -= 1
             out[uint64(at)] = feature
+
+
+@kernel
+def scale_rows(
+    rows: tuple[Array, Array, Array],
+    places: Array,
+    numbers: tuple[Array, Array, Array],
+    others: tuple[Array, Array, Array],
+    n_texts: int,
+    out: tuple[Array, Array, Array],
+) -> None:
+    """Write the prepared CSR arrays of some rows. See `Preparation` for `numbers` and `others`.
+
+    `places` has each entry's place in `others`, which end with one entry for unknown features.
+    """
+    (offsets, indices, values), (new_offsets, new_indices, new_values) = rows, out
+    (means, scales, flags), (targets, factors, texts) = numbers, others
+    own, norms = np.zeros(means.size + 1), np.zeros(n_texts + 1)
+    end = new_offsets[0] = 0
+    for row in range(offsets.size - 1):
+        at, stop = np.int64(offsets[row]), np.int64(offsets[row + 1])
+        while at < stop and indices[at] <= means.size:
+            own[indices[at]], at = values[at], at + 1
+        for column in range(means.size):
+            value = (own[column + 1] - means[column]) * scales[column]
+            new_indices[uint64(end)], new_values[uint64(end)] = column + 1, value
+            end += (value != 0) & (own[flags[column]] == 0)
+        for column in range(own.size):
+            own[column] = 0
+        for text in range(norms.size):
+            norms[text] = 0
+        for entry in range(at, stop):
+            norms[texts[places[entry]]] += (values[entry] * factors[places[entry]]) ** 2
+        norms[0] = 1
+        for text in range(norms.size):
+            norms[text] = 1 / np.sqrt(norms[text])
+        first = end
+        for entry in range(at, stop):
+            place = places[entry]
+            if factors[place] != 0:
+                slot, end = end, end + 1
+                while slot > first and new_indices[slot - 1] > targets[place]:  # It was pooled.
+                    new_indices[slot], new_values[slot] = (
+                        new_indices[slot - 1],
+                        new_values[slot - 1],
+                    )
+                    slot -= 1
+                new_indices[slot] = targets[place]
+                new_values[slot] = values[entry] * factors[place] * norms[texts[place]]
+        new_offsets[row + 1] = end

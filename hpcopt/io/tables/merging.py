@@ -41,8 +41,13 @@ class Renumbering(NamedTuple):
     new_ids: Array | None = None  # for each of the rank's own; None if they have not changed
 
     def indices(self, offsets: Array, indices: Array) -> Array:
-        """Return new CSR indices. The values stay, since those of all categories are 1."""
-        assert self.new_ids is not None
+        """Return new CSR indices for the same values.
+
+        Rows are sorted again only if all categories have the value 1, which words do not.
+        """
+        assert self.encoding and self.new_ids is not None
+        if self.encoding.derived:
+            return self.new_ids[indices]
         out = np.empty(indices.size, np.uint32)
         kernels.renumber(offsets, indices, self.new_ids, out)
         return out
@@ -52,7 +57,8 @@ class Renumbering(NamedTuple):
             return block
         features, labels = block.features, block.labels
         if self.new_ids is not None and isinstance(features, Sparse):
-            features = replace(features, indices=self.indices(features.offsets, features.indices))
+            indices = self.indices(features.offsets, features.indices)
+            features = Sparse.checked(features.offsets, indices, features.values)
         if labels.dtype == object:
             spellings = {word: self.encoding.spelling(word) for word in set(labels)}
             if any(word != spelling for word, spelling in spellings.items()):

@@ -29,6 +29,8 @@ class _Chunk(NamedTuple):
 class TypedTable(TableFile):
     """This is a table whose format names its columns, types them and counts its rows."""
 
+    first_row = 0  # for messages, if the table is a piece of a longer one
+
     def __init__(self, stream: TextStream, options: ReadOptions) -> None:
         super().__init__(stream, options)
         schema, self.rows = self.describe()
@@ -103,7 +105,8 @@ class TypedTable(TableFile):
         names = [self._fields[place].name for place in places]
         for batch in self.batches(names, start, stop) if start < stop else ():
             by_name = dict(zip(batch.schema.names, batch.columns, strict=True))
-            yield _Chunk(start, batch.num_rows, [arrow.plain(by_name[name]) for name in names])
+            columns = [arrow.plain(by_name[name]) for name in names]
+            yield _Chunk(self.first_row + start, batch.num_rows, columns)
             start += batch.num_rows
 
     def _refuse_nested(self, places: Sequence[int]) -> None:

@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcopt.io.files.tally import Tally
 from hpcopt.io.labels import spell
 from hpcopt.io.libsvm.syntax import quoted
 from hpcopt.io.options import LabelRule
 from hpcopt.io.rows import Rows
-from hpcopt.io.tables import kernels
+from hpcopt.io.tables import arrow, kernels
 from hpcopt.io.tables.binding import Binding, bind
-from hpcopt.io.tables.cells import LABEL_MARKERS, is_number
+from hpcopt.io.tables.cells import BLANKS, LABEL_MARKERS, is_number
 from hpcopt.io.tables.columns import ColumnReader
+from hpcopt.io.tables.derived.features import (
+    Columns,
+    Entries,
+    all_numbers,
+    derived_entries,
+    with_all_pairs,
+)
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.io.tables.table import Batch, TableFile
 from hpcopt.io.words.keys import key
-from hpcopt.io.words.texts import Distinct
+from hpcopt.io.words.texts import Distinct, Texts
 from hpcopt.matrices.sparse import Sparse
 from hpcopt.parallel.threads import Threads
 
 Array = np.ndarray
+_NO_IDS = np.empty(0, np.uint32)
 _CURE = "Correct it, or name the column with --categorical or --ignore."
 
 
@@ -32,7 +42,7 @@ def table_decoder(
     """Return what turns consecutive chunks of a table into rows."""
     binding = bind(table, encoding, is_learning)
     table.use(binding.places)
-    vectoriser = Vectoriser(binding, encoding, is_learning)
+    vectoriser = Vectoriser(binding, encoding, is_learning, table)
     is_guessed = table.separator and "na" not in map(key, table.options.not_missing)
 
     def decode(chunks: list[Any]) -> list[Rows]:
@@ -60,21 +70,39 @@ class Parsed(NamedTuple):
     categories: Distinct | None
     labels: Array | _WordLabels
     weights: Array | None
+    entries: list[Entries]  # of the derived categories
+    kept: Any  # an Arrow table of the columns that travel beside the rows, or None
+
+    def levels(self) -> tuple[Texts, Array, Array]:
+        """Return the plain and then the derived categories, their columns and their first rows."""
+        parts = [self.categories[:3]] if self.categories else []
+        parts += [
+            (e.levels, np.full(len(e.levels), e.column, np.int32), e.first_rows)
+            for e in self.entries
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        texts, columns, first_rows = zip(*parts, strict=True)
+        return Texts.stack(texts), np.concatenate(columns), np.concatenate(first_rows)
 
 
 class Vectoriser:
     """This encodes the batches of one table. If it `is_learning`, the encoding grows meanwhile."""
 
-    def __init__(self, binding: Binding, encoding: Encoding, is_learning: bool) -> None:
+    def __init__(
+        self, binding: Binding, encoding: Encoding, is_learning: bool, table: TableFile
+    ) -> None:
         self.binding, self.encoding, self.is_learning = binding, encoding, is_learning
+        self.table = table  # It takes the warnings.
 
     def parse(self, batch: Batch) -> Parsed:
         """Read a batch's cells, or raise its first fault. Threads may do this at the same time."""
-        binding = self.binding
+        binding, encoding = self.binding, self.encoding
         reader = ColumnReader(
-            batch, binding.names, binding.style, binding.missing, self.encoding.is_simple
+            batch, binding.names, binding.style, binding.missing, encoding.is_simple
         )
-        numbers = reader.numbers(binding.numbers, _CURE)
+        numbers = reader.numbers(binding.numbers, _CURE, BLANKS if encoding.is_prepared else ())
+        dates = {name: reader.dates(k, encoding.dates[name]) for name, k in binding.dates.items()}
         labels = self._labels(reader)
         weights = None
         if binding.weight is not None:
@@ -82,13 +110,25 @@ class Vectoriser:
             reader.note(~(weights >= 0), "the weight is empty or negative.")
         reader.finish()
         categories = reader.categories(binding.categories) if binding.categories else None
-        return Parsed(numbers, categories, labels, weights)
+        if encoding.log_counts:
+            kernels.take_logs(numbers.reshape(-1))
+        texts = {name: reader.texts(place) for name, place in binding.texts.items()}
+        read = Columns(numbers, categories, dates, texts)
+        numbers = all_numbers(encoding, read)
+        entries = list(derived_entries(encoding, read, numbers))
+        return Parsed(numbers, categories, labels, weights, entries, self._kept(batch))
 
     def rows(self, batches: Sequence[Parsed], threads: Threads) -> list[Rows]:
         """Return the rows of consecutive batches."""
         learned = [self._learn(parsed) if self.is_learning else None for parsed in batches]
-        blocks = threads.map(lambda k: self._rows(batches[k], learned[k]), range(len(batches)))
-        return [block for block in blocks if len(block)]
+        made = threads.map(lambda k: self._rows(batches[k], learned[k]), range(len(batches)))
+        for _, tally in made:
+            self.table.tally += tally
+        return [block for block, _ in made if len(block)]
+
+    def _kept(self, batch: Batch) -> Any:
+        columns = {self.binding.names[k]: batch.columns[k] for k in self.binding.kept}
+        return arrow.table_of(columns, trims=bool(self.table.separator)) if columns else None
 
     def _labels(self, reader: ColumnReader) -> Array | _WordLabels:
         place, rule = self.binding.label, self.binding.rule
@@ -126,38 +166,86 @@ class Vectoriser:
 
     def _learn(self, parsed: Parsed) -> Array | None:
         """Add a batch's labels and one-hot categories, and return the features of the latter."""
-        source, found = self.binding.source, parsed.categories
+        source = self.binding.source
         if isinstance(parsed.labels, _WordLabels):
             words = parsed.labels.words
             self.encoding.learn_labels(
                 (w for w in words if w.isalpha() or not is_number(w)), source
             )
-        if found is None or not self.encoding.is_one_hot:
+        if not self.encoding.is_one_hot:
             return None
         # They are added row by row, so that their numbers do not depend on how the file was cut.
-        order = np.argsort(found.first_rows, kind="stable")
-        order = order[found.texts.lengths[order] > 0]
-        ids = np.zeros(len(found.texts), np.uint32)
-        keys = found.texts.take(order)
-        ids[order] = self.encoding.learn_categories(keys, found.columns[order], source)
+        texts, columns, first_rows = parsed.levels()
+        order = np.argsort(first_rows, kind="stable")
+        order = order[texts.lengths[order] > 0]
+        ids = np.zeros(len(texts), np.uint32)
+        ids[order] = self.encoding.learn_categories(texts.take(order), columns[order], source)
         return ids
 
-    def _rows(self, parsed: Parsed, ids: Array | None) -> Rows:
+    def _rows(self, parsed: Parsed, ids: Array | None) -> tuple[Rows, Tally]:
+        """Return a batch's rows, and the count of their cells that may mislead."""
         encoding, numbers, labels = self.encoding, parsed.numbers, parsed.labels
-        if encoding.log_counts:
-            kernels.take_logs(numbers.reshape(-1))
         if isinstance(labels, _WordLabels):
-            labels = _label_array([encoding.spelling(word) for word in labels.words])[labels.places]
-        found = parsed.categories
-        if found is None:
-            dense = numbers.T.copy()
-            dense[np.isnan(dense)] = 0.0
-            return Rows.of(dense, encoding.ids, labels, parsed.weights)
+            labels = _label_array([*map(self._spelling, labels.words)])[labels.places]
         if ids is None:
-            ids = encoding.category_ids(found.texts, found.columns)
-        by_row = ids.take(found.places).T.copy()
+            ids = encoding.category_ids(*parsed.levels()[:2]) if encoding.categories else _NO_IDS
+        features: Sparse | Array
+        if encoding.categories or encoding.is_prepared:
+            features = self._sparse(parsed, ids)
+        else:
+            features = numbers.T.copy()
+            features[np.isnan(features)] = 0.0
+        block = Rows.of(features, encoding.ids, labels, parsed.weights)
+        return replace(block, kept=parsed.kept), self._tally(parsed, ids)
+
+    def _sparse(self, parsed: Parsed, ids: Array) -> Sparse:
+        encoding, found = self.encoding, parsed.categories
+        rows = parsed.numbers.shape[1]
+        by_column = ids.take(found.places) if found else np.empty((0, rows), np.uint32)
+        if encoding.has_all_pairs and encoding.hash_bits:
+            by_column = with_all_pairs(by_column, 1 + len(encoding.numbers), encoding.hash_bits)
+        by_row = by_column.T.copy()
         by_row.sort(axis=1)
-        return Rows.of(_joined(numbers, by_row), encoding.ids, labels, parsed.weights)
+        features = _joined(parsed.numbers, by_row)
+        if parsed.entries:
+            derived_ids = ids[len(found.texts) if found else 0 :]
+            features = _with_entries(features, parsed.entries, derived_ids, encoding.ids.stop)
+        return features
+
+    def _spelling(self, label: str) -> str:
+        if self.is_learning:
+            return self.encoding.spelling(label)
+        known = self.encoding.known_spelling(label)
+        if known != label:
+            self.table.notes.add(f"the label {quoted(label)} is taken for {quoted(known)}.")
+        return known
+
+    def _tally(self, parsed: Parsed, ids: Array) -> Tally:
+        encoding, found, tally = self.encoding, parsed.categories, Tally(len(parsed.numbers.T))
+        if self.is_learning and not (encoding.is_prepared or encoding.log_counts):
+            blanks = np.count_nonzero(np.isnan(parsed.numbers), axis=1).tolist()
+            tally.blanks.update(dict(zip(encoding.plain(encoding.numbers), blanks, strict=False)))
+        if not self.is_learning and encoding.is_one_hot and found:
+            is_unseen = (ids[: len(found.texts)] == 0) & (found.texts.lengths > 0)
+            unseen = np.count_nonzero(is_unseen[found.places], axis=1).tolist()
+            tally.unseen.update(dict(zip(encoding.categories, unseen, strict=False)))
+        return tally
+
+
+def _with_entries(rows: Sparse, entries: Sequence[Entries], ids: Array, width: int) -> Sparse:
+    """Return the rows with the derived entries, whose levels have these ids. Repeats add up."""
+    import scipy.sparse as sp  # It is slow to import.
+
+    shape = len(rows), width
+    by_column = np.split(ids, np.cumsum([len(own.levels) for own in entries]))
+    features = np.concatenate(
+        [known[e.places] for e, known in zip(entries, by_column, strict=False)]
+    )
+    values = [np.ones(own.rows.size) if own.values is None else own.values for own in entries]
+    places = np.concatenate([own.rows for own in entries]), features
+    total = sp.coo_matrix((np.concatenate(values) * (features > 0), places), shape).tocsr()
+    total += sp.csr_matrix((rows.all_values(), rows.indices, rows.offsets), shape)
+    return Sparse.checked(total.indptr, total.indices.astype(np.uint32), total.data)
 
 
 def _joined(numbers: Array, ids: Array) -> Sparse:

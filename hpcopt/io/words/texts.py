@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -27,6 +27,12 @@ class Texts:
         encoded = [word.encode(errors="replace") for word in words]
         offsets = np.cumsum([0, *map(len, encoded)])
         return Texts(np.frombuffer(b"".join(encoded), np.uint8), offsets)
+
+    @staticmethod
+    def stack(parts: Sequence[Texts]) -> Texts:
+        """Return the texts of all parts, one part after another."""
+        data = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
+        return Texts(data, np.cumsum(np.concatenate([[0], *(part.lengths for part in parts)])))
 
     def __len__(self) -> int:
         return self.offsets.size - 1
@@ -54,9 +60,7 @@ class Texts:
 
     def replaced(self, places: Array, others: Texts) -> Texts:
         """Return the texts with `others` at these places."""
-        end = self.offsets[-1]
-        data = np.concatenate([self.data[:end], others.data])
-        both = Texts(data, np.concatenate([self.offsets, end + others.offsets[1:]]))
+        both = Texts.stack([self, others])
         chosen = np.arange(len(self))
         chosen[places] = len(self) + np.arange(places.size)
         return both.take(chosen)

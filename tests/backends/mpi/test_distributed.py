@@ -162,3 +162,13 @@ def test_the_local_methods_reach_the_references(workers, solver, row):
     fit, _ = fit_data(data, LinearProblem(row["loss"]), solver=solver)
     assert fit.reason.converged
     assert fit.progress.objective == pytest.approx(float(row["objective"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
+def test_every_solver_ends_with_one_model_on_mixed_processors(workers, solver, monkeypatch):
+    monkeypatch.setattr("hpcopt.parallel.space.arithmetic", lambda: str(workers.comm.rank))
+    x, y = random_problem(60, 8)
+    w = fit_arrays(x, y, workers=workers, solver=solver)[0].model.coef_[0]
+    assert len({own.tobytes() for own in workers.comm.gather(w)}) == 1
+    rel = 0.1 if solver == "sgd" else 1e-6
+    assert value_and_gradient(x, y, w)[0] == pytest.approx(optimum(x, y), rel=rel)

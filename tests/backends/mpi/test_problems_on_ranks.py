@@ -4,6 +4,7 @@ import scipy.sparse as sp
 from building import dataset, fit_arrays, folds_of, objective_of, workers_of
 from every_loss import check_fit, problem_of, solvers_for
 from every_loss import sample as sample_for
+from mixed import FEATURES, mixed_table
 from problems import CASES, objective, sample
 from random_problems import tally
 
@@ -116,3 +117,13 @@ def test_regressors_give_every_rank_the_model_of_all_rows(world, name, options, 
         assert found.best_score_ == pytest.approx(expected.best_score_)
     if name == "PoissonRegressor":
         np.testing.assert_allclose(found.coef_table()["z"], expected.coef_table()["z"], atol=1e-5)
+
+
+def test_ranks_prepare_their_tables_as_one_though_the_first_has_no_rows(world):
+    frame = mixed_table()
+    own = frame[world.rank - 1 :: world.size - 1] if world.rank else frame[:0]
+    ours, alone = (
+        hpcopt.LogisticRegression(prepare=True, gap=1e-13, comm=comm).fit(t[FEATURES], t["label"])
+        for t, comm in [(own, world), (frame, None)]
+    )
+    np.testing.assert_allclose(*(m.decision_function(frame) for m in (ours, alone)), atol=1e-5)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from hpcopt.backends.spark.execution.checksums import with_checksums
 from hpcopt.backends.spark.execution.shards import Shards
 from hpcopt.backends.spark.sources.locations import locate
 from hpcopt.io import parts
+from hpcopt.io.files.schedule import Notes
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.io.rows import Rows
@@ -47,9 +48,11 @@ class Files:
         if plan.needs_survey:
             with closing(read(_survey, plan)) as surveys:
                 plan = plan.merged(surveys.gather(operator.itemgetter(0)), self.name)
-        blocks = read(_read_rows, plan)
-        with blocks.closed_on_failure():
-            return SparkDataset.of(self.name, blocks, workers, plan.encoding)
+        records = read(_read_rows, plan)
+        with records.closed_on_failure():
+            if like:  # Otherwise the plan or the survey has given the warnings.
+                Notes.give(records.gather(operator.itemgetter(-1)))
+            return SparkDataset.of(self.name, records.view(_blocks), workers, plan.encoding)
 
     def ratings(self, count: int) -> tuple[Any, Any]:
         """Return an RDD, and the function that reads the ratings of one of its partitions."""
@@ -63,10 +66,16 @@ def _survey(shared: Any, number: int, entries: Iterable[Any]) -> list[tuple[part
         return [(parts.survey(plan, paths, number, count), 0)]
 
 
-def _read_rows(shared: Any, number: int, entries: Iterable[Any]) -> Iterator[tuple[Rows, int]]:
-    plan, location, count = shared.value
+def _read_rows(shared: Any, number: int, entries: Iterable[Any]) -> list[tuple[Rows | Notes, int]]:
+    """Return a partition's blocks, and last of all their warnings."""
+    (plan, location, count), notes = shared.value, Notes()
     with location.on_executor(entries) as paths:
-        return with_checksums(parts.read_part(plan, paths, number, count), in_order=True)
+        blocks = parts.read_part(plan, paths, number, count, notes)
+    return [*with_checksums(blocks, in_order=True), (notes, 0)]
+
+
+def _blocks(number: int, records: list[Any]) -> list[Rows]:
+    return records[:-1]
 
 
 def _read_pairs(shared: Any, number: int, entries: Iterable[Any]) -> list[Pairs]:

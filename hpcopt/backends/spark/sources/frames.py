@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from hpcopt.backends.spark.dataset import SparkDataset
 from hpcopt.backends.spark.execution.checksums import with_checksums
 from hpcopt.backends.spark.execution.shards import Shards
+from hpcopt.backends.spark.execution.tasks import Read
 from hpcopt.backends.spark.ratings import SparkRatings, deal_ratings
 from hpcopt.backends.spark.session import NO_CONNECT, default_partitions, is_dynamic, spark_failures
 from hpcopt.backends.spark.sources.vectors import matrix_of
@@ -27,7 +28,7 @@ from hpcopt.matrices.sparse import BadRow
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
-_NAME = "the DataFrame"
+NAME = "the DataFrame"
 _NUMBERS = "tinyint", "smallint", "int", "bigint", "float", "double", "decimal", "boolean"
 _TEXTS = "string", "varchar", "char"
 _LARGEST_EXACT = 2**53  # Doubles tell whole numbers apart only up to here.
@@ -57,38 +58,23 @@ def frame_dataset(
     frame: Any, names: RowColumns, rule: LabelRule, partitions: int | None, workers: Workers
 ) -> Iterator[SparkDataset]:
     """Provide a DataFrame's rows, and leave the executors clean however the context ends."""
-    from pyspark.sql import functions
-
-    _require_classic(frame)
-    kind = _kind(frame, names.features)
-    if kind == "vector":
-        features = functions.unwrap_udt(_column(frame, names.features))
-    elif kind.startswith(tuple(f"array<{number}" for number in _NUMBERS)):
-        features = _column(frame, names.features).cast("array<double>")
-    else:
-        raise InputError(
-            f"{_NAME}: {names.features!r} is a {kind}, not a vector or an array of numbers."
-        )
+    require_classic(frame)
+    features = vector_column(frame, names.features)
     has_words = _kind(frame, names.label).startswith(_TEXTS)
     if has_words and rule is LabelRule.NUMBER:
-        raise InputError(f"{_NAME}: {names.label!r} holds text, but regression needs numbers.")
+        raise InputError(f"{NAME}: {names.label!r} holds text, but regression needs numbers.")
     columns = {
         "features": features,
-        "label": _column(frame, names.label) if has_words else _numbers(frame, names.label),
+        "label": column_of(frame, names.label) if has_words else _numbers(frame, names.label),
     }
     for role in "weight", "offset", "exposure":
         if name := getattr(names, role):
             columns[role] = _numbers(frame, name)
     chosen = frame.select([column.alias(role) for role, column in columns.items()])
 
-    # A few large partitions are best. Merging moves no row, but it cannot make more of them.
-    read, count = partial(_read_rows, names, rule), partitions or _default_count(chosen)
-    shards = Shards.of_frame(_NAME, chosen.coalesce(count), read)
-    if shards.count < count:
-        shards.rounds.tokens.unpersist()
-        shards = Shards.of_frame(_NAME, chosen.repartition(count), read)
+    shards = frame_shards(chosen, partial(_read_rows, names, rule), partitions)
     try:
-        data = SparkDataset.of(_NAME, shards, workers)
+        data = SparkDataset.of(NAME, shards, workers)
         _require_one_size(names.features, {len(share.ids) for share in data.shapes if share.rows})
         yield data
     finally:
@@ -100,11 +86,14 @@ def frame_ratings(
     frame: Any, names: RatingColumns, adds_up: bool, partitions: int | None, workers: Workers
 ) -> Iterator[SparkRatings]:
     """Provide a DataFrame's ratings, and leave the executors clean however the context ends."""
-    _require_classic(frame)
+    require_classic(frame)
     for name in names.user, names.item:
         if not _kind(frame, name).startswith((*_NUMBERS, *_TEXTS)):
-            raise InputError(f"{_NAME}: {name!r} is a {_kind(frame, name)}, not a number or text.")
-    columns = [_column(frame, names.user).alias("user"), _column(frame, names.item).alias("item")]
+            raise InputError(f"{NAME}: {name!r} is a {_kind(frame, name)}, not a number or text.")
+    columns = [
+        column_of(frame, names.user).alias("user"),
+        column_of(frame, names.item).alias("item"),
+    ]
     if names.rating:
         columns.append(_numbers(frame, names.rating).alias("rating"))
     with ExitStack() as stack:
@@ -112,11 +101,33 @@ def frame_ratings(
             rows = frame.select(columns).mapInArrow(partial(_read_pairs, names), "run binary").rdd
             count = partitions or default_partitions(rows.context, rows.getNumPartitions())
         yield deal_ratings(
-            _NAME, rows, _unpickled, count=count, adds_up=adds_up, workers=workers, stack=stack
+            NAME, rows, _unpickled, count=count, adds_up=adds_up, workers=workers, stack=stack
         )
 
 
-def _require_classic(frame: Any) -> None:
+def frame_shards(frame: Any, read: Read, partitions: int | None) -> Shards:
+    """Return what `read` makes of a frame's batches, in a few large partitions."""
+    count = partitions or _default_count(frame)
+    shards = Shards.of_frame(NAME, frame.coalesce(count), read)
+    if shards.count < count:  # Merging moves no row, but it cannot make more partitions.
+        shards.rounds.tokens.unpersist()
+        shards = Shards.of_frame(NAME, frame.repartition(count), read)
+    return shards
+
+
+def vector_column(frame: Any, name: str) -> Any:
+    """Return a column of MLlib's vectors or of arrays, in a form that `matrix_of` reads."""
+    from pyspark.sql import functions
+
+    kind = _kind(frame, name)
+    if kind == "vector":
+        return functions.unwrap_udt(column_of(frame, name))
+    if kind.startswith(tuple(f"array<{number}" for number in _NUMBERS)):
+        return column_of(frame, name).cast("array<double>")
+    raise InputError(f"{NAME}: {name!r} is a {kind}, not a vector or an array of numbers.")
+
+
+def require_classic(frame: Any) -> None:
     """Refuse anything but a batch DataFrame of a session that has a SparkContext."""
     if type(frame).__module__.startswith("pyspark.sql.connect"):
         raise InputError(NO_CONNECT)
@@ -124,7 +135,7 @@ def _require_classic(frame: Any) -> None:
         kind = type(frame)
         raise InputError(f"a Spark DataFrame is needed, not a {kind.__module__}.{kind.__name__}.")
     if frame.isStreaming:
-        raise InputError(f"{_NAME}: is a stream, and a fit needs rows that stay the same.")
+        raise InputError(f"{NAME}: is a stream, and a fit needs rows that stay the same.")
 
 
 def _default_count(frame: Any) -> int:
@@ -139,26 +150,28 @@ def _kind(frame: Any, name: str) -> str:
     kinds = [field.dataType.simpleString() for field in frame.schema if field.name == name]
     if len(kinds) != 1:
         cause = "several columns named" if kinds else "no column"
-        raise InputError(f"{_NAME}: has {cause} {name!r}. It has {', '.join(frame.columns)}.")
+        raise InputError(f"{NAME}: has {cause} {name!r}. It has {', '.join(frame.columns)}.")
     return kinds[0]
 
 
-def _column(frame: Any, name: str) -> Any:
-    with spark_failures(_NAME):
+def column_of(frame: Any, name: str) -> Any:
+    """Return the one column of that name, whatever characters it has."""
+    _kind(frame, name)
+    with spark_failures(NAME):
         return frame["`" + name.replace("`", "``") + "`"]
 
 
 def _numbers(frame: Any, name: str) -> Any:
     """Return a column as doubles, or refuse one that Spark would have to parse or guess at."""
     if _kind(frame, name).partition("(")[0] not in _NUMBERS:
-        raise InputError(f"{_NAME}: {name!r} is a {_kind(frame, name)}, where numbers are needed.")
-    return _column(frame, name).cast("double")
+        raise InputError(f"{NAME}: {name!r} is a {_kind(frame, name)}, where numbers are needed.")
+    return column_of(frame, name).cast("double")
 
 
 def _require_one_size(name: str, sizes: set[int]) -> None:
     if len(sizes) > 1:
         raise InputError(
-            f"{_NAME}: {name!r} has vectors of the sizes {min(sizes)} and {max(sizes)}, "
+            f"{NAME}: {name!r} has vectors of the sizes {min(sizes)} and {max(sizes)}, "
             "but all must have one size."
         )
 
@@ -225,7 +238,7 @@ def _refuse_first(is_bad: Array, cause: str) -> None:
 
 
 def _place(partition: int, row: int) -> str:
-    return f"{_NAME}, partition {partition}, row {row + 1}"
+    return f"{NAME}, partition {partition}, row {row + 1}"
 
 
 def _read_pairs(names: RatingColumns, batches: Iterable[Any]) -> Iterator[Any]:

@@ -1,0 +1,1 @@
+"""These estimators and models have the interface of `pyspark.ml`, which they import."""

@@ -1,0 +1,1 @@
+"""Derived features come from dates, free text, empty cells and pairs of columns."""
