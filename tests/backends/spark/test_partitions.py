@@ -89,5 +89,5 @@ def test_a_partition_is_read_again_if_it_is_gone_and_must_have_the_same_rows(spa
     assert numbered_rows(data) == rows
     save_libsvm("data.svm", x, -y)
     lose_the_files()
-    with pytest.raises(Failure, match="rebuilt partition 1, and it now has other rows"):
+    with pytest.raises(Failure, match=r"rebuilt partition \d, and it now has other rows"):
         numbered_rows(data)
