@@ -22,6 +22,7 @@ from hpcopt.io import workloads
 
 COUNTS, CATEGORIES = [f"I{k}" for k in range(1, 14)], [f"C{k}" for k in range(1, 27)]
 CRITEO, DAYS, HELD_OUT = ("--format", "criteo"), 8, 0.1
+GAPS = 10, 3, 1, 0.3, 0.1, 0.03, 0.01
 _VOWPAL_WABBIT = "import sys, vowpalwabbit as v; v.Workspace(arg_list=sys.argv[1:]).finish()"
 
 
@@ -105,7 +106,7 @@ def write_vowpal_wabbit(table, path):
 
 
 def to_a_model(log, folder, options):
-    """Vowpal Wabbit makes one pass at its best rate. hpcopt iterates until it is as good."""
+    """Vowpal Wabbit makes one pass at its best rate. hpcopt gets the loosest gap that is as good."""
     table, lines = parse(log), log.read_bytes().splitlines(keepends=True)
     cut = round(len(lines) * (1 - HELD_OUT))
     train, test, model, scores = (folder / name for name in ("train", "test", "model.h5", "scores"))
@@ -124,20 +125,18 @@ def to_a_model(log, folder, options):
         run(vowpal_wabbit("-d", folder / "test.vw", "-t", "-i", folder / "vw", "-p", scores))
         return np.logaddexp(0, -signs * np.loadtxt(scores)).mean(), seconds, rate
 
-    target, their_seconds, rate = min(map(theirs, [0.5] if options.quick else [0.1, 0.2, 0.5]))
+    target, their_seconds, rate = min(map(theirs, [0.5] if options.quick else [0.2, 0.5, 1]))
     fit = partial(hpcopt, "train", *CRITEO, "--intercept", "-c", 0.1, ranks=options.cores)
-    run(fit("--test", test, "--trace-test", "--trace", folder / "trace", train, model))
-    trace = [json.loads(line) for line in (folder / "trace").read_text().splitlines()]
-    enough = next((line for line in trace if line["test"]["log_loss"] <= target), trace[-1])
-    rows = [
-        [f"Vowpal Wabbit, one pass at the rate {rate}", f"{target:.4f}", f"{their_seconds:.2f}"]
-    ]
-    for name, line, limit in (
-        (f"hpcopt, {enough['iteration']} iterations", enough, ["--max-iter", enough["iteration"]]),
-        ("hpcopt, to its proof", trace[-1], []),
-    ):
-        seconds = seconds_of(fit(*limit, train, model), options)
-        rows.append([name, f"{line['test']['log_loss']:.4f}", f"{seconds:.2f}"])
+
+    def ours(gap):
+        run(fit("--gap", gap, "--test", test, "--json", folder / "json", train, model))
+        return json.loads((folder / "json").read_text())["test"]["log_loss"], gap
+
+    rows = [[f"Vowpal Wabbit, one pass at rate {rate}", f"{target:.4f}", f"{their_seconds:.2f}"]]
+    loosest = next((found for found in map(ours, GAPS) if found[0] <= target), None)
+    for loss, gap in filter(None, [loosest, ours(1e-6)]):
+        seconds = seconds_of(fit("--gap", gap, train, model), options)
+        rows.append([f"hpcopt, to a proved gap of {gap:g}", f"{loss:.4f}", f"{seconds:.2f}"])
     report("click-log-model", ["Trainer", "Held-out log loss", "Seconds"], rows)
 
 

@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
@@ -23,7 +24,7 @@ event.register("numba:compiler_lock", _compiling)
 
 def kernel(function: F) -> F:
     """Compile an entry point. It releases the GIL."""
-    compiled = numba.njit(function, nogil=True, fastmath=_REORDER, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, fastmath=_REORDER, **_OPTIONS)
     with suppress(RuntimeError):  # No folder is writable: every process compiles for itself.
         compiled._cache = KernelCache(function)
         compiled.compile = compiled._cache.unlocking(compiled.compile)
@@ -32,8 +33,9 @@ def kernel(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile a function that kernels call. Its arithmetic keeps its written order."""
-    options = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
-    return cast(F, numba.njit(function, **options))
+    # Python never calls it, and the wrapper for that takes longer to compile than most helpers do.
+    options = {"fastmath": {"contract"}, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(F, numba.njit(function, **options, **_OPTIONS))
 
 
 def cache_folder(compiled: Any) -> str | None:

@@ -37,7 +37,8 @@ def draw(seed):
     """Return a problem, its solver, and its x, y, weights and offsets."""
     rng = np.random.default_rng(seed)
     name = rng.choice(["poisson", "gamma", "tweedie", "huber"]).item()
-    parameters = {"tweedie": rng.uniform(1.05, 1.95), "huber": 10 ** rng.uniform(-1, 1)}
+    which = rng.integers(3)  # Each value is compiled into its own kernel, so there are few.
+    parameters = {"tweedie": [1.05, 1.5, 1.95][which], "huber": [0.1, 1.0, 10.0][which]}
     bounds = [(-np.inf, np.inf)] * 4 + [(0.0, np.inf), (-0.1, 0.2)]
     lower, upper = bounds[rng.integers(len(bounds))]
     problem = LinearProblem(

@@ -27,13 +27,6 @@ def _ends_word(byte: int) -> bool:
     return _is_blank(byte) or byte == _NEWLINE or byte == _HASH
 
 
-@helper
-def _number(text: Array, at: int, decimal_mark: int, powers: Array) -> tuple[float, int]:
-    """Return the word at `at` as a number, or NaN, and the place where reading stopped."""
-    value, at = read_number(text, at, _POINT, decimal_mark, powers)
-    return value if _ends_word(text[at]) else np.nan, at
-
-
 @kernel
 def parse_lines(
     text: Array,
@@ -51,14 +44,16 @@ def parse_lines(
 
     `spans` gets the place of each label. A label that is no plain number is NaN in `labels`.
     """
+    point = np.int64(_POINT)  # For a constant, Numba would compile `read_number` once more.
     while at < text.size:
         line, count = at, offsets[row]
         while _is_blank(text[at]):
             at += 1
         if not _ends_word(text[at]):
             spans[row, 0] = at
-            label, at = _number(text, at, _POINT, powers)
-            labels[row] = label if abs(label) < _EXACT_INTEGERS else np.nan
+            label, at = read_number(text, at, point, point, powers)
+            is_plain = _ends_word(text[at]) and abs(label) < _EXACT_INTEGERS
+            labels[row] = label if is_plain else np.nan
             while not _ends_word(text[at]):
                 if text[at] == _COLON or not 32 < text[at] < 127:  # Unicode has more blanks.
                     return line, row
@@ -82,8 +77,8 @@ def parse_lines(
                     index, at = index * uint64(10) + digit_at(text, at), at + 1
                 if text[at] != _COLON or not 0 < at - start <= 10 or index >> uint64(32):
                     return line, row
-                value, at = _number(text, at + 1, decimal_mark, powers)
-                if np.isnan(value):
+                value, at = read_number(text, at + 1, point, decimal_mark, powers)
+                if np.isnan(value) or not _ends_word(text[at]):
                     return line, row
                 indices[count], values[count] = index, value
                 count += 1

@@ -112,14 +112,15 @@ def add_columns(
 def primal_epoch(
     starts: Array, stops: Array, indices: Array | None, values: Array | None, order: Array,
     gradient: Array, diagonal: Array, couplings: Array, lower: Array, upper: Array,
-    lasso: float, ridge: float, curvatures: Array, shift: float,
+    lasso: float, ridge: float, curvatures: Array, gain: float, relaxation: float, shift: float,
     w: Array, slope_changes: Array, violations: Array,
 ) -> float:  # fmt: skip
     """Minimise the quadratic model in each weight of `order` in turn, and return the new `shift`.
 
     The model's slope in weight j is gradient[j] + x_j.slope_changes - couplings[j] * shift, whose
     last term stands for an intercept that follows every move. violations[j] gets the size of the
-    shortest subgradient or, for a weight that stays at zero or a bound, minus the slack.
+    shortest subgradient or, for a weight that stays at zero or a bound, minus the slack. Each move
+    counts `gain` times in the slopes, and is `relaxation` times as long as the best one.
     """
     for place in range(order.size):
         j, following = order[place], order[min(place + 2, order.size - 1)]
@@ -130,12 +131,12 @@ def primal_epoch(
         downwards = slope + (lasso if w[j] > 0 else -lasso) if w[j] > lower[j] else -np.inf
         violations[j] = max(-upwards, downwards)
         if violations[j] > 0:
-            curvature = diagonal[j] + ridge
+            curvature = diagonal[j] * (gain / relaxation) + ridge
             pull = curvature * w[j] - slope
             best = (pull - min(max(pull, -lasso), lasso)) / curvature
             best = min(max(best, lower[j]), upper[j])
-            move = np.float32(best - w[j])
-            shift += couplings[j] * (best - w[j])
+            move = np.float32(gain * (best - w[j]))
+            shift += gain * couplings[j] * (best - w[j])
             w[j] = best
             _add_weighted(starts[j], stops[j], indices, values, move, curvatures, slope_changes)
     return shift

@@ -25,6 +25,8 @@ _MOST_WINDOWS = 100
 _LEAST_CURVATURE = 1e-10  # of the largest, so that the margins follow from the slopes' changes
 _ROUNDING = 1e-6  # of a float32 sum
 _THREADS_FROM = 1 << 19  # entries
+_SHARED_FROM = 1 << 18  # entries, which take far longer than waking a thread
+_RELAXATION = 1.8
 
 
 class Iterate(NamedTuple):
@@ -48,6 +50,7 @@ class QuadraticModel:
     couplings: Array  # X.T @ curvatures / sqrt(their sum) with an intercept, else zeros
     intercept_slope: float
     intercept_curvature: float  # infinite without an intercept, which so never moves
+    threads: Threads
 
     @staticmethod
     def of(
@@ -75,6 +78,7 @@ class QuadraticModel:
             couplings=means / total**0.5,
             intercept_slope=intercept_slope or 0.0,
             intercept_curvature=total,
+            threads=threads,
         )
 
     def start(self) -> Iterate:
@@ -110,14 +114,30 @@ class QuadraticModel:
         return intercept, np.add(end.slope_changes / self.curvatures, intercept, dtype=np.float64)
 
     def _epoch(self, order: Array, here: Iterate, violations: Array) -> Iterate:
+        """Visit the columns in `order`, on two threads if they have enough entries.
+
+        Each thread supposes that the other moves the margins as it does itself, which is safe (Ma
+        et al. 2015). That halves the steps, and over-relaxation makes up for most of it.
+        """
         penalty = self.penalty
-        shift = descent_kernels.primal_epoch(
-            *self.columns, order,
-            self.gradient, self.diagonal, self.couplings, penalty.lower, penalty.upper,
-            penalty.lasso, penalty.ridge, self.curvatures, here.shift,
-            here.w, here.slope_changes, violations,
-        )  # fmt: skip
-        return here._replace(shift=shift)
+
+        def run(columns: Array, gain: float, relaxation: float, slope_changes: Array) -> float:
+            return descent_kernels.primal_epoch(
+                *self.columns, columns,
+                self.gradient, self.diagonal, self.couplings, penalty.lower, penalty.upper,
+                penalty.lasso, penalty.ridge, self.curvatures, gain, relaxation, here.shift,
+                here.w, slope_changes, violations,
+            )  # fmt: skip
+
+        ends = np.cumsum(self.columns.stops[order] - self.columns.starts[order])
+        if self.threads.count == 1 or ends[-1:].sum() < _SHARED_FROM + 8 * self.curvatures.size:
+            return here._replace(shift=run(order, 1.0, 1.0, here.slope_changes))
+        shares = np.split(order, [np.searchsorted(ends, ends[-1] // 2)])
+        mine, theirs = views = here.slope_changes, here.slope_changes.copy()
+        shifts = self.threads.map(lambda k: run(shares[k], 2.0, _RELAXATION, views[k]), range(2))
+        mine += theirs
+        mine /= 2
+        return here._replace(shift=sum(shifts) / 2)
 
     def _extrapolated(self, here: Iterate, order: Array, history: Array) -> Iterate:
         """Return Anderson's mix of the iterates, kept on the face, if the model is lower there."""
