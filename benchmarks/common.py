@@ -26,9 +26,13 @@ def parse_options(description, add=lambda parser: None):
     )
     parser.add_argument("--quick", action="store_true", help="tiny data, one run: a smoke test")
     parser.add_argument("--cores", type=int, default=2, help="for each contender (default: 2)")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the workloads (default: 1)")
+    parser.add_argument("--runs", type=int, default=3, help="of each contender (default: 3)")
     add(parser)
     options = parser.parse_args()
-    options.scale, options.repeats = (QUICK_SCALE, 1) if options.quick else (1.0, 3)
+    options.scale, options.repeats = (
+        (QUICK_SCALE, 1) if options.quick else (options.scale, options.runs)
+    )
     return options
 
 

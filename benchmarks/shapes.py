@@ -20,6 +20,7 @@ import hpcopt
 from benchmarks.common import RESULTS, arrays, imdb, median_seconds, parse_options, report, title
 from benchmarks.shape_peers import PEERS, Cell, Data, lasso_paths
 from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.kernels.jit import compile_seconds
 from hpcopt.linear.cross_validation import follow_path
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.problem import LinearProblem
@@ -144,8 +145,8 @@ def race_peer(fit, value_of, target, limit, repeats):
 
 def race(data, cell, options, earlier=None):
     """Time hpcopt on one cell and, unless their `earlier` result is given, the peers."""
-    fits = [timed(lambda: fit_hpcopt(data, cell, options.cores))]
-    if fits[0][0] < 3 or options.repeats > 1:  # The first fit may have loaded kernels.
+    compiled, fits = compile_seconds(), [timed(lambda: fit_hpcopt(data, cell, options.cores))]
+    if fits[0][0] < 1 or options.repeats > 1 or compile_seconds() > compiled:
         time.sleep(0.1)  # BLAS threads spin for a while after their last product.
         fits += [
             timed(lambda: fit_hpcopt(data, cell, options.cores)) for _ in range(options.repeats)
@@ -245,10 +246,6 @@ def lasso_path(options):
 
 def add_options(parser):
     parser.add_argument("--beside", choices=["classes", "path"], help="run this, not the matrix")
-    parser.add_argument(
-        "--scale", dest="size", type=float, default=1.0, help="the workloads' scale (default: 1)"
-    )
-    parser.add_argument("--runs", type=int, default=3, help="of each contender (default: 3)")
     parser.add_argument("--lead", type=float, default=10, help="at which peers are cut off")
     parser.add_argument("--only", nargs="+", default=[], help="words that a cell's name must have")
     parser.add_argument("--seconds", type=float, default=np.inf, help="start no cell after this")
@@ -261,8 +258,6 @@ def main():
     sources = [*WORKLOADS, *imdb()]
     if options.quick:
         options.again, options.only = "all", ["tall", "weak", "L2"]
-    else:
-        options.scale, options.repeats = options.size, options.runs
     if options.beside:
         return (many_classes if options.beside == "classes" else lasso_path)(options)
     path = RESULTS / f"shapes-{options.scale:g}.json"

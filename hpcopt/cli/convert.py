@@ -26,6 +26,7 @@ from hpcopt.io.store.shuffle import shuffled
 from hpcopt.io.store.writer import write_store
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.memory import reuse_freed_memory
 from hpcopt.parallel.threads import Workers
 
 
@@ -53,6 +54,7 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
     if not hdf5.is_hdf5_name(options.output):
         raise InputError(f"{options.output}: the last name is the store to write. End it in .h5.")
     check_paths(comm, [*options.inputs, options.like], [options.output], writes_data=True)
+    reuse_freed_memory()
     convert = _convert_ratings if options.ratings else _convert_rows
     described = convert(options, workers)
     if comm.is_root and not options.quiet:

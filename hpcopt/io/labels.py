@@ -82,6 +82,8 @@ def class_numbers(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
             is_whole = _WHOLE_NUMBER.fullmatch(word)
             places[word] = places.get(spell(float(word)), -1) if is_whole else -1
         return np.fromiter(map(places.__getitem__, words), np.intp, labels.size)
+    if len(classes) == 2:  # Two comparisons are several times faster than a search.
+        return (labels == classes[0]) + 2 * (labels == classes[1]) - 1
     known = np.array(classes)
     order = np.argsort(known)
     nearest = order[np.searchsorted(known[order], labels).clip(max=known.size - 1)]

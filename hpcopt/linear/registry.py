@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 from hpcopt.linear.coordinate import dual
+from hpcopt.linear.coordinate.gram import gram
 from hpcopt.linear.coordinate.working_set import working_set
 from hpcopt.linear.direct.cholesky import cholesky
-from hpcopt.linear.direct.gram import gram
 from hpcopt.linear.methods.cocoa import Cocoa
 from hpcopt.linear.methods.multipliers import Multipliers
 from hpcopt.linear.methods.projected_newton import projected_newton

@@ -1,7 +1,8 @@
-"""This module finds how much memory a host has for this job."""
+"""This module finds how much memory a host has for this job, and tunes the allocator."""
 
 from __future__ import annotations
 
+import ctypes
 import os
 import re
 import resource
@@ -9,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from hpcopt.parallel import cgroups
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def available_bytes(ranks_on_host: int) -> float:
@@ -27,3 +30,14 @@ def available_bytes(ranks_on_host: int) -> float:
     if address_space != resource.RLIM_INFINITY:
         limits.append(address_space * ranks_on_host)
     return min(limits)
+
+
+def reuse_freed_memory() -> None:
+    """Make glibc keep freed arrays for the next ones, in a command that streams its data.
+
+    It would otherwise hand each back to the system, and fault every page in again.
+    """
+    with suppress(AttributeError, OSError):  # Other C libraries have no such setting.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)

@@ -25,7 +25,7 @@ SOLVED = [
 @pytest.fixture
 def without_fallback(monkeypatch):
     """A method that stalls must not hide behind the one that would finish for it."""
-    for module in "direct.cholesky", "direct.gram", "coordinate.working_set", "coordinate.dual":
+    for module in "direct.cholesky", "coordinate.gram", "coordinate.working_set", "coordinate.dual":
         monkeypatch.setattr(f"hpcopt.linear.{module}.Fallback", lambda first, second: first)
 
 

@@ -109,6 +109,16 @@ def add_columns(
 
 
 @kernel
+def scaled_columns(
+    starts: Array, stops: Array, indices: Array | None, values: Array | None,
+    chosen: Array, scales: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add the chosen columns, times each row's scale, to the rows of `out`."""
+    for place, j in enumerate(chosen):
+        _add_weighted(starts[j], stops[j], indices, values, np.float32(1), scales, out[place])
+
+
+@kernel
 def primal_epoch(
     starts: Array, stops: Array, indices: Array | None, values: Array | None, order: Array,
     gradient: Array, diagonal: Array, couplings: Array, lower: Array, upper: Array,

@@ -41,7 +41,8 @@ _EPOCHS = 60  # An iteration visits at most this many times as many rows as ther
 _EPOCH_COST = 100  # rows that take as long as the start of an epoch
 _LEAST_VISITS = 200_000  # which take a few milliseconds
 _MOST_ITERATIONS = 8
-_SLOWEST = 0.3  # An iteration must shrink the gap to this share, or Newton's method takes over.
+_SLOWEST = 0.3  # An iteration must shrink the gap to this share, or Newton's method takes over,
+_NEAR = 10  # unless the gap is within this factor of its goal.
 _RECHECK = 0.01  # All rows are checked whenever the gap of the others has shrunk to this share.
 _SLACK = 3.0  # times the typical violation
 _RELAXATION, _SHARED_RELAXATION = 1.2, 1.8
@@ -119,7 +120,8 @@ class DualDescent:
         if not np.isfinite(end.value):
             raise Stalled
         gap, earlier_gap = end.value - lower_bound, state.point.value - state.lower_bound
-        is_slow = gap > _SLOWEST * earlier_gap
+        is_near = gap <= _NEAR * (self.context.target.gap or 0.0) * end.value
+        is_slow = gap > _SLOWEST * earlier_gap and not is_near
         return DualDescentState(end, state.iteration + 1, shares, lower_bound, is_slow)
 
     def _ascended(self, state: DualDescentState) -> tuple[Array, Array]:

@@ -3,7 +3,8 @@
     w_j = clip(soft_threshold(h_j * w_j - slope_j, lasso) / h_j, lower_j, upper_j)
 
 Weights that rest at zero or at a bound are left out until the others have settled. Every few
-epochs, Anderson extrapolation guesses the limit of the iterates.
+epochs, Anderson extrapolation guesses the limit of the iterates. Correlated columns slow both down,
+so once the epochs have taken as long as a direct solve would, one is made.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ import numpy as np
 
 from hpcopt.linear.coordinate import descent_kernels
 from hpcopt.linear.coordinate.gathering import Lines
+from hpcopt.linear.direct.hessian import Arrowhead
+from hpcopt.linear.direct.quadratic import Quadratic
 from hpcopt.linear.objective.penalty import Penalty
 from hpcopt.parallel.threads import Threads
 
@@ -27,6 +30,8 @@ _ROUNDING = 1e-6  # of a float32 sum
 _THREADS_FROM = 1 << 19  # entries
 _SHARED_FROM = 1 << 18  # entries, which take far longer than waking a thread
 _RELAXATION = 1.8
+_DENSE_ENTRY, _SPARSE_ENTRY = 8, 40  # multiplications by BLAS that take as long as one
+_MOST_DIRECT = 1 << 24  # entries of the columns as a table
 
 
 class Iterate(NamedTuple):
@@ -88,6 +93,7 @@ class QuadraticModel:
         """Run epochs until the violations of all columns are within the tolerance."""
         here = self.start()
         violations = self.penalty.violations(self.centre, self.gradient)
+        spent = 0.0
         for _ in range(_MOST_WINDOWS):
             # One kept order suits the extrapolation, and a new one suits correlated columns.
             order = rng.permutation(np.flatnonzero(violations >= -0.1 * violations.max()))
@@ -98,7 +104,11 @@ class QuadraticModel:
                 if self.penalty.size_of(violations[order]) <= tolerance:
                     break
             else:
-                here = self._extrapolated(here, order, np.array(history))
+                spent += _WINDOW * self._epoch_cost(order)
+                if spent < self._direct_cost(order):
+                    here = self._extrapolated(here, order, np.array(history))
+                else:
+                    here, spent = self._solved(here, order), 0.0
             is_resting = np.ones(violations.size, bool)
             is_resting[order] = False
             if len(history) <= _WINDOW or rng.random() < 0.3:
@@ -150,7 +160,36 @@ class QuadraticModel:
         )
         w = here.w.copy()
         w[order] += mix / mix.sum() @ (history[1:] - history[-1])
-        w = w.clip(*self.penalty.face(here.w))
+        return self._better(here, w.clip(*self.penalty.face(here.w)))
+
+    def _epoch_cost(self, order: Array) -> float:
+        """Return an epoch's time, in multiplications by BLAS."""
+        entries = float((self.columns.stops[order] - self.columns.starts[order]).sum())
+        return entries * (_DENSE_ENTRY if self.columns.indices is None else _SPARSE_ENTRY)
+
+    def _direct_cost(self, order: Array) -> float:
+        """Return the time of a Hessian and a few factorisations, in multiplications by BLAS."""
+        rows, width = self.curvatures.size, order.size
+        return width**2 * (rows / 2 + width) if width * max(rows, width) <= _MOST_DIRECT else np.inf
+
+    def _solved(self, here: Iterate, order: Array) -> Iterate:
+        """Return the minimum among the columns in `order`, found from their explicit Hessian."""
+        penalty, roots, couplings = self.penalty, np.sqrt(self.curvatures), self.couplings[order]
+        rounded = np.zeros((order.size, roots.size), np.float32)
+        descent_kernels.scaled_columns(*self.columns, order, roots, rounded)
+        scaled = rounded.astype(np.float64)
+        hessian = Arrowhead(scaled @ scaled.T - np.outer(couplings, couplings), np.empty(0))
+        hessian.add_to_diagonal(penalty.ridge + _ROUNDING * self.diagonal[order])
+        slopes = self.gradient[order] + scaled @ (here.slope_changes / roots)
+        slopes += penalty.ridge * here.w[order] - couplings * here.shift
+        lassos = np.full(order.size, penalty.lasso)
+        rest = Penalty(lassos, 0.0, penalty.lower[order], penalty.upper[order])
+        w = here.w.copy()
+        w[order] = Quadratic(hessian, slopes, w[order], rest, self.threads).minimum(precision=1e-3)
+        return self._better(here, w)
+
+    def _better(self, here: Iterate, w: Array) -> Iterate:
+        """Return the iterate at `w` if the model is lower there, and else the present one."""
         move, change = w - here.w, np.zeros_like(self.curvatures)
         descent_kernels.add_columns(*self.columns, move, self.curvatures, change)
         shift = self.couplings @ move

@@ -1,1 +1,1 @@
-"""These methods form a Hessian or a Gram matrix in one pass and one reduction, and factor it."""
+"""These methods form a Hessian in one pass and one reduction, and factor it."""

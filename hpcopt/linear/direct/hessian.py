@@ -8,6 +8,7 @@ matrix, of which only the head's Schur complement needs factoring.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,8 @@ class Arrowhead(NamedTuple):
 
     def among(self, is_kept: Array) -> Arrowhead:
         head = self.table.shape[1]
-        return Arrowhead(self.table[np.ix_(is_kept, is_kept[:head])], self.diagonal[is_kept[head:]])
+        table = self.table[is_kept].compress(is_kept[:head], axis=1)
+        return Arrowhead(table, self.diagonal[is_kept[head:]])
 
     def inverse(self, threads: Threads) -> Callable[[Array], Array]:
         """Factor the matrix, and return a function that multiplies by its inverse."""
@@ -220,19 +222,24 @@ def _neighbours(partition: Partition) -> tuple[Array | None, int | None]:
 
 def inverse_of(matrix: Array, scale: Array) -> Callable[[Array], Array]:
     """Invert a matrix whose entries are at most 1 once scaled. Rounding may make it indefinite."""
-    balanced = np.nan_to_num(matrix * scale * scale[:, None])
+    cholesky: Callable[[Array], Array] = np.linalg.cholesky
+    balanced = matrix * scale
+    balanced *= scale[:, None]
+    if not np.isfinite(balanced.sum()):
+        balanced = np.nan_to_num(balanced)
+    if scale.size > _NUMPY_UP_TO:
+        from scipy import linalg
+
+        cholesky = partial(linalg.cholesky, lower=True, check_finite=False)
     places, shift = np.arange(scale.size), _SINGULAR
     while True:
         balanced[places, places] += shift
         try:
-            factor = np.linalg.cholesky(balanced)
+            factor = cholesky(balanced.T)  # It is symmetric, and LAPACK wants columns.
             break
         except np.linalg.LinAlgError:
             shift *= 100
-    if scale.size <= _NUMPY_UP_TO:
-        root = np.linalg.inv(factor) * scale
-        return lambda v: (root @ v) @ root
-
-    from scipy.linalg import cho_solve
-
-    return lambda v: scale * cho_solve((factor.T, False), scale * v, check_finite=False)
+    if scale.size > _NUMPY_UP_TO:
+        return lambda v: scale * linalg.cho_solve((factor, True), scale * v, check_finite=False)
+    root = np.linalg.inv(factor) * scale
+    return lambda v: (root @ v) @ root

@@ -13,6 +13,7 @@ from numba import uint64
 
 from hpcopt.io.text.byte_kernels import copy_bytes, load_word, trailing_zeros
 from hpcopt.kernels.jit import helper, kernel
+from hpcopt.kernels.prefetch import prefetch
 
 Array = np.ndarray
 
@@ -20,6 +21,7 @@ NO_QUOTES, DOUBLED_QUOTES, BACKSLASH_QUOTES = range(3)
 # What is found of a cell or a row. Those from UNCLOSED on are faults.
 PLAIN, QUOTED, UNCLOSED, BADLY_CLOSED, UNEVEN = range(5)
 MAX_CELL_BYTES = 1 << 24
+_AHEAD = 24  # rows; a column's cells lie too far apart for the processor to foresee
 
 _NEWLINE, _RETURN, _SPACE, _QUOTE, _BACKSLASH = b'\n\r "\\'
 _ONES, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
@@ -168,6 +170,7 @@ def gather(text: Array, quotes: int, spans: Array, rows: int, out: Array, offset
     end = offsets[0] = 0
     for slot in range(spans.shape[0]):
         for row in range(rows):
+            prefetch(text, spans[slot, min(row + _AHEAD, rows - 1), 0])
             start, stop = spans[slot, row, 0], spans[slot, row, 1]
             if stop < 0:
                 end = _copy_unquoted(text, start, -stop, quotes, out, end)
