@@ -5,6 +5,8 @@ The text must end with a newline: every scan stops there, so none checks its pos
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import uint64
 
@@ -44,7 +46,7 @@ def parse_lines(
 
     `spans` gets the place of each label. A label that is no plain number is NaN in `labels`.
     """
-    point = np.int64(_POINT)  # For a constant, Numba would compile `read_number` once more.
+    point: Any = np.int64(_POINT)  # For a constant, Numba would compile `read_number` again.
     while at < text.size:
         line, count = at, offsets[row]
         while _is_blank(text[at]):
