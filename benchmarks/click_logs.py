@@ -106,7 +106,7 @@ def write_vowpal_wabbit(table, path):
 
 
 def to_a_model(log, folder, options):
-    """Vowpal Wabbit makes one pass at its best rate. hpcopt gets the loosest gap that is as good."""
+    """Vowpal Wabbit makes one pass at its best rate, and hpcopt stops once it is as good."""
     table, lines = parse(log), log.read_bytes().splitlines(keepends=True)
     cut = round(len(lines) * (1 - HELD_OUT))
     train, test, model, scores = (folder / name for name in ("train", "test", "model.h5", "scores"))
