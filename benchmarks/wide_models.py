@@ -19,7 +19,7 @@ from benchmarks.common import (
     run,
 )
 from hpcopt.optimize.methods.descent import Move
-from hpcopt.optimize.methods.lbfgs import quasi_newton
+from hpcopt.optimize.methods.lbfgs import Memory
 from hpcopt.optimize.methods.mixed_lbfgs import PAIRS
 from hpcopt.optimize.preconditioners import Identity
 from hpcopt.parallel.communicator import Communicator
@@ -32,13 +32,12 @@ def arithmetic_seconds(size):
     space, history, move = Space(Workers(Communicator(), Threads()), np.arange(size)), None, None
     scales = np.linspace(1, 100, size, dtype=np.float32)
     gradient = np.ones(size, np.float32)
+    memory = Memory(space, Identity(), PAIRS)
     for _ in range(PAIRS + 1):
-        direction, history = quasi_newton(space, gradient, Identity(), history, move, PAIRS)
-        move = Move(direction, 0.01, -1.0)
-        gradient = gradient + 0.01 * scales * direction
-    return median_seconds(
-        lambda: quasi_newton(space, gradient, Identity(), history, move, PAIRS), 5
-    )
+        history, _ = memory.learn(history, move, gradient)
+        move = Move(memory.direction(history), 0.01, -1.0)
+        gradient = gradient + 0.01 * scales * move.direction
+    return median_seconds(lambda: memory.direction(memory.learn(history, move, gradient)[0]), 5)
 
 
 def on_ranks(scale):

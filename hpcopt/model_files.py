@@ -1,9 +1,11 @@
-"""This module opens a model file of any family. docs/formats.md gives the layouts."""
+"""This module opens and saves a model file of any family. docs/formats.md gives the layouts."""
 
 from __future__ import annotations
 
 import os
 import tempfile
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from hpcopt.errors import InputError
@@ -14,7 +16,9 @@ from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
 from hpcopt.linear.model import LINEAR_MODEL, LinearModel
 from hpcopt.networks.model import NETWORK_MODEL, NetworkModel
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.ranges import Ranges
 
+_SHARDED_FROM = 1 << 22  # weights; with fewer, a copy on each rank costs less than the lookups
 _FAMILIES: dict[str | None, Any] = {
     LINEAR_MODEL.name: LinearModel,
     NETWORK_MODEL.name: NetworkModel,
@@ -44,12 +48,33 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
 
 def load_on_ranks(path: str, comm: Communicator) -> Any:
-    """Open a model on every rank. Only the root can read a pipe."""
+    """Open a model on every rank, or shard a wide linear one. Only the root can read a pipe."""
     is_piped = comm.broadcast(path == STANDARD_INPUT or is_stream(path))
+    if comm.size > 1 and not is_piped and comm.broadcast(comm.is_root and _is_wide(path)):
+        with comm.together():
+            own = LinearModel.load(path, (comm.rank, comm.size))
+        return replace(own, ranges=Ranges(comm, own.ids))
     with comm.together():
         load = _load_piped if is_piped else load_model
         model = load(path) if comm.is_root or not is_piped else None
     return comm.broadcast(model) if is_piped else model
+
+
+def save_from_ranks(model: Any, path: str, comm: Communicator) -> None:
+    """Write the model that the ranks have fitted together."""
+    if isinstance(model, LinearModel):
+        model.save_from(comm, path)
+        return
+    with comm.together():
+        if comm.is_root:
+            model.save(path)
+
+
+def _is_wide(path: str) -> bool:
+    """Return whether a file is a linear model worth sharding. Loading it reports any fault."""
+    with suppress(InputError), hdf5.reading(path, LINEAR_MODEL) as file:
+        return file["weights"].size > _SHARDED_FROM and "preparation" not in file
+    return False
 
 
 def _load_piped(path: str) -> Any:

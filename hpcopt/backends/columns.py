@@ -12,6 +12,7 @@ from hpcopt.io.shape import Shape
 from hpcopt.matrices import packing_kernels
 from hpcopt.matrices.column_index import SMALL_TABLE, distinct
 from hpcopt.matrices.sparse import Sparse
+from hpcopt.parallel.pattern import Pattern
 from hpcopt.parallel.threads import Threads
 
 # Up to this width an Allreduce of a whole vector is the cheapest round. Beyond it, sharding also
@@ -29,8 +30,9 @@ _DENSE_FROM = 0.25  # the share of non-zeros at which dense kernels overtake spa
 class Routes:
     """Routes say which entries of a sharded vector travel between this rank and each other."""
 
-    segments: list[slice]  # the local columns that each rank owns
-    lent: list[np.ndarray]  # the places in this rank's shard that each other rank touches
+    own: slice  # the local columns that this rank owns, which do not travel
+    to_owners: Pattern  # of the other local columns
+    lent: np.ndarray  # the place in this rank's shard of each entry that arrives that way
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,9 @@ class Columns:
         routes = None
         if self.routes:
             routes = Routes(
-                segments=[
-                    slice(s.start * n_outputs, s.stop * n_outputs) for s in self.routes.segments
-                ],
-                lent=[repeat(places) for places in self.routes.lent],
+                own=slice(self.routes.own.start * n_outputs, self.routes.own.stop * n_outputs),
+                to_owners=self.routes.to_owners.widened(n_outputs),
+                lent=repeat(self.routes.lent),
             )
         return Columns(repeat(self.ids), self.width * n_outputs, routes)
 

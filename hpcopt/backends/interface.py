@@ -124,6 +124,9 @@ class Dataset(Protocol):
     def row_values(self, function: Callable[[Rows, int], T]) -> RowValues[T]:
         """Return `function(block, number of its first row)` for each block, where the block is."""
 
+    def own_blocks(self) -> list[Rows]:
+        """Return the blocks that are in this process, which has none unless they are resident."""
+
     def ids_in_use(self) -> Array:
         """Return the ids of the features that occur in any row, in ascending order."""
 

@@ -68,13 +68,14 @@ class Partitions:
 
     def sum(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
         """Return the sums of the tasks' vectors and scalars, always added in the same order."""
-        vector, scalars = self._own_sum(task, arguments)
+        vector, scalars = self.own_sum(task, *arguments)
         if vector is None:  # A matrix of scalars, such as a Hessian, counts as its vectors.
             vectors = len(scalars) if scalars.ndim == 2 else 0
             return np.empty(0), self.space.comm.sum(scalars, vectors)
         return self.space.collect(vector, scalars)
 
-    def _own_sum(self, task: Callable[..., Sum], arguments: tuple[Any, ...]) -> Sum:
+    def own_sum(self, task: Callable[..., Sum], *arguments: Any) -> Sum:
+        """Return this rank's share of `sum`, for a caller that adds to the same round."""
         sums = self.space.threads.map(lambda part: task(part, *arguments), self.own)
         return reduce(operator.add, sums)
 

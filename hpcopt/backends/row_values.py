@@ -34,11 +34,10 @@ class RowValues(Generic[T]):
         """
         comm = self.comm
         keys, marks = in_order(*keyed(self.own))
-        cuts = comm.cut_by_range(keys)
-        keys = np.concatenate(comm.deal(np.split(keys, cuts)))
-        marks = np.concatenate(comm.deal(np.split(marks, cuts)))
-        counts = np.array(comm.gather((marks.size, np.count_nonzero(marks))))
-        return comm.sum(function(keys, marks, counts[: comm.rank].sum(axis=0)))
+        pattern = comm.by_range(keys)
+        keys, marks = comm.exchange(pattern, keys), comm.exchange(pattern, marks)
+        counts = comm.each(marks.size, int(np.count_nonzero(marks)))
+        return comm.sum(function(keys, marks, counts[:, : comm.rank].sum(axis=1)))
 
 
 def in_order(keys: Array, marks: Array) -> tuple[Array, Array]:

@@ -109,6 +109,7 @@ def _train(
                 context,
                 standard_errors=options.standard_errors,
                 summarize=True,
+                may_shard=True,
             )
         saved_at = save_model(fit, job.model_path, comm)
 

@@ -83,7 +83,12 @@ def fit_factors(
     counts = [comm.concatenate(own) for own in ratings.counts]
 
     def model_at(point: FactorPoint, on_all_ranks: bool = True) -> FactorModel:
-        w = space.whole(point.w) if on_all_ranks else space.on_root(point.w)
+        if on_all_ranks:
+            w = space.whole(point.w)
+        else:
+            w = np.empty(space.width if comm.is_root else 0)
+            for run, piece in space.on_root(point.w):
+                w[run] = piece
         tables = np.split(w.astype(np.float64).reshape(-1, problem.width), [space.sizes[USERS]])
         return FactorModel(problem, ids, tables, counts, objective.mean)
 

@@ -18,7 +18,7 @@ _GRAM_ROWS = 2048  # A float32 product over this many rows stays in the cache an
 class FactorSpace(Space):
     """A vector is sharded by rows, and is in float32 or float64."""
 
-    is_whole = holds_all_it_touches = False
+    is_whole = holds_all_it_touches = has_ids = False
 
     def __init__(self, ratings: Ratings, width: int) -> None:
         super().__init__(ratings.workers, np.empty(0, np.uint32))
@@ -61,11 +61,16 @@ class FactorSpace(Space):
                 self.shares(table),
             )
 
-    def dot(self, a: Array, b: Array) -> float:
-        parts = self.threads.map(
-            lambda part: vector_kernels.inner_product(a[part], b[part]), self.shares(a)
-        )
-        return self.comm.total(sum(parts))[0]
+    def partial_dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """Sum in float64, whatever the vectors' precision."""
+
+        def product(a: Array, b: Array) -> float:
+            parts = self.threads.map(
+                lambda part: vector_kernels.inner_product(a[part], b[part]), self.shares(a)
+            )
+            return sum(parts)
+
+        return np.array([product(row, b) for a, b in pairs for row in np.atleast_2d(a)])
 
     def gram(self, a: Array, b: Array, weights: Array | None = None) -> Array:
         """Return a.T @ diag(weights) @ b for two sharded tables, in float64."""
@@ -82,31 +87,18 @@ class FactorSpace(Space):
 
         return self.comm.sum(np.sum(self.threads.map(product, self.shares(a)), axis=0))
 
-    def feature_ids(self) -> Array:
-        return self.ids
+    @property
+    def runs(self) -> list[slice]:
+        """Return the places of this rank's users and items, in a vector with all users first."""
+        return [
+            slice((first + rows.start) * self.row_width, (first + rows.stop) * self.row_width)
+            for first, rows in zip((0, self.sizes[USERS]), self.rows, strict=True)
+        ]
 
-    def total(self, partial: Array) -> Array:
-        return self.comm.sum(partial)
+    def in_order(self, vector: Array) -> Array:
+        return vector
 
     def whole(self, vector: Array) -> Array:
         if self.comm.size == 1:
             return vector
         return np.concatenate([self.comm.concatenate(t.ravel()) for t in self.tables(vector)])
-
-    def on_root(self, vectors: Array) -> Array:
-        if self.comm.size == 1:
-            return vectors
-        nothing = vectors.ravel()[:0]
-        parts = [nothing]
-        for vector in np.atleast_2d(vectors):
-            for table in self.tables(vector):
-                parts += self.comm.deal([table.ravel()] + [nothing] * (self.comm.size - 1))
-        width = self.width if self.comm.is_root else 0
-        return np.concatenate(parts).reshape(*vectors.shape[:-1], width)
-
-    def part(self, whole: Array) -> Array:
-        parts = []
-        for first, rows in zip((0, self.sizes[USERS]), self.rows, strict=True):
-            start, stop = first + rows.start, first + rows.stop
-            parts.append(whole[..., start * self.row_width : stop * self.row_width])
-        return np.concatenate(parts, axis=-1)

@@ -16,7 +16,8 @@ import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.io.output import replacing
+from hpcopt.io.guard import Guard
+from hpcopt.io.output import is_stream, replacing
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 1.10's structures carry checksums, and every current reader opens them.
@@ -108,12 +109,18 @@ def decoding(path: str | os.PathLike[str], kind: Kind) -> Iterator[None]:
 
 @contextmanager
 def writing(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
-    """Build a model-sized file in memory, so that HDF5 never meets a full disk."""
-    image = io.BytesIO()
-    with h5py.File(image, "w", libver=LIBRARY_VERSIONS) as file:
-        kind.stamp(file)
-        yield file
+    """Write a file of this kind, which takes the place of `path` once it is whole."""
+    is_piped = is_stream(path)
     with replacing(path) as output:
+        guard = Guard(output.fileno())
+        image = io.BytesIO()  # HDF5 must seek, which a pipe cannot.
+        try:
+            with h5py.File(image if is_piped else guard, "w", libver=LIBRARY_VERSIONS) as file:
+                kind.stamp(file)
+                yield file
+        finally:
+            if guard.error:  # It is the cause of anything that HDF5 has raised since.
+                raise guard.error
         output.write(image.getbuffer())
 
 
@@ -168,9 +175,11 @@ def dataset(
     return found
 
 
-def finite(group: h5py.Group, name: str, shape: Sequence[int | None]) -> np.ndarray:
-    """Read an array of doubles, and refuse one that is not finite."""
-    array = dataset(group, name, "f", shape)[:].astype(np.float64, copy=False)
+def finite(
+    group: h5py.Group, name: str, shape: Sequence[int | None], run: slice = slice(None)
+) -> np.ndarray:
+    """Read an array of doubles, or a run of its last axis, and refuse one that is not finite."""
+    array = dataset(group, name, "f", shape)[..., run].astype(np.float64, copy=False)
     if not np.isfinite(array).all():
         raise Damaged(f"'{name}' has a number that is not finite.")
     return array

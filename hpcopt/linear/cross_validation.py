@@ -54,11 +54,13 @@ def follow_path(
     rules: StopRules,
     strengths: Sequence[float],
     scaling: Scaling | None = None,
+    may_shard: bool = False,
 ) -> Iterator[Stage]:
     """Fit all folds at each strength, starting from the solution at the one before.
 
     The rows' weights have a column for each fold, if there are several. The data set is used up,
-    but its values are shared and not copied, since the caller may well keep them.
+    but its values are shared and not copied, since the caller may well keep them. With
+    `may_shard`, each rank gets only its range of a wide model's features.
     """
     problem = replace(problem, c=1.0)  # The strength goes on the penalty, so the costs stay.
     features = FeatureMap.of(data, problem, LabelMap.of(problem, data), scaling)
@@ -86,7 +88,8 @@ def follow_path(
             model_at=models_at,
             source=data.name,
         )
-        yield Stage(strength, models_at(point.w), progress.iteration, reason, progress.gap_bound)
+        models = [model if may_shard else model.whole() for model in models_at(point.w)]
+        yield Stage(strength, models, progress.iteration, reason, progress.gap_bound)
 
 
 def cross_validate(
@@ -98,19 +101,20 @@ def cross_validate(
     folds: Folds,
 ) -> Iterator[tuple[Stage, Metrics]]:
     """Score each row by the model that has not seen it, at each strength. The data is kept."""
-    scaling = Scaling(data) if problem.standardize else None
+    scaling = Scaling(data, may_shard=True) if problem.standardize else None
     training = data.copy().changed(folds.with_training_weights)
-    for stage in follow_path(training, problem, options, rules, strengths, scaling):
-        all_folds, columns = _side_by_side(stage.models), stage.models[0].offset_columns
+    for stage in follow_path(training, problem, options, rules, strengths, scaling, may_shard=True):
+        all_folds, columns = _side_by_side(stage.models, data), stage.models[0].offset_columns
         scored = data.row_values(partial(_held_out_scores, all_folds, columns, folds))
         yield stage, metrics_of(stage.models[0], scored)
 
 
-def _side_by_side(models: list[LinearModel]) -> AffineMap:
+def _side_by_side(models: list[LinearModel], data: Dataset) -> AffineMap:
     """Return the map to all folds' scores at once, which reads each row only once."""
     weights = np.concatenate([model.weights for model in models])
     intercepts = np.concatenate([model.intercepts for model in models])
-    return AffineMap(models[0].ids, weights.T, intercepts)
+    joined = replace(models[0], weights=weights, encoding=None).for_rows(data.own_blocks())
+    return AffineMap(joined.ids, joined.weights.T, intercepts)
 
 
 def _held_out_scores(

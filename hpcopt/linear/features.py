@@ -21,6 +21,7 @@ from hpcopt.linear.offsets import OffsetColumns, require_valid_rows
 from hpcopt.linear.problem import Bound, LinearProblem
 from hpcopt.matrices.column_index import ColumnIndex
 from hpcopt.matrices.extensions import Constant
+from hpcopt.parallel.ranges import Ranges
 from hpcopt.parallel.space import Space
 from hpcopt.supervised.label_map import LabelMap
 from hpcopt.supervised.scaling import Scaling
@@ -49,7 +50,7 @@ class FeatureMap:
         if problem.has_offsets and problem.classifies and label_map.outputs > 1:
             raise InputError(f"{data.name}: has more than two classes, which take no offset.")
         if problem.standardize and scaling is None:
-            scaling = Scaling(data)
+            scaling = Scaling(data, may_shard=True)
         features = FeatureMap(
             source=data.name,
             shape=data.shape,
@@ -100,36 +101,40 @@ class FeatureMap:
         return np.where(is_constant, -np.inf, lower), np.where(is_constant, np.inf, upper)
 
     def to_models(self, space: Space, w: Array) -> list[LinearModel]:
-        """Return the model of each fold that a solver's vector stands for."""
+        """Return the model of each fold that a solver's vector stands for, sharded if it is."""
         ids, tables = self.to_tables(space, w)
-        return [self._model(ids, table) for table in tables]
+        ranges = Ranges(space.comm, ids) if space.ranges else None
+        return [self._model(ids, table, ranges) for table in tables]
 
     def to_tables(self, space: Space, vector: Array) -> tuple[Array, Array]:
-        """Return the feature ids, and the vector unscaled by fold, output and feature.
+        """Return this rank's range of the ids, and the vector unscaled by fold, output and feature.
 
-        The constant's entry, if there is one, comes last and has no id.
+        The constant's entry, if it is here, comes last and has no id.
         """
-        ids = _feature_ids(space, space.whole(space.ids)[:: space.n_outputs])
-        table = space.whole(vector).reshape(ids.size, self.label_map.folds, self.label_map.outputs)
+        ids = _feature_ids(space, space.in_order(space.ids)[:: space.n_outputs])
+        table = space.in_order(vector).reshape(
+            ids.size, self.label_map.folds, self.label_map.outputs
+        )
         table = table.transpose(1, 2, 0) / self._scales(ids)
-        return (ids[:-1] if self.constant else ids).astype(np.uint32), table
+        return (ids[ids != self._constant_id] if self.constant else ids).astype(np.uint32), table
 
     def to_vector(self, space: Space, model: LinearModel) -> Array:
         """Return this rank's part of a model's vector, with zeros for features that it lacks."""
-        table = np.column_stack([model.weights, np.zeros(model.outputs), model.intercepts])
         ids = _feature_ids(space, space.ids[:: space.n_outputs])
+        model = model.for_features(ids.astype(np.uint32))
+        table = np.column_stack([model.weights, np.zeros(model.outputs), model.intercepts])
         places = ColumnIndex(model.ids).find(ids.astype(np.uint32))
         places[ids == self._constant_id] = model.ids.size + 1
         table = self._in_our_class_order(table, model)[:, places] * self._scales(ids)
         if self.scaling:  # The solver cannot see what a weight on these would do to the model.
-            table[:, np.isin(ids, self.scaling.left_out())] = 0
+            table[:, np.isin(ids, self.scaling.left_out)] = 0
         return np.tile(table.T, self.label_map.folds).ravel()
 
     def _refuse_forced_constants(self) -> None:
         """Refuse a bound that forces a weight on a feature to which standardising gives none."""
         if not self.scaling:
             return
-        ids = self.scaling.left_out().astype(np.int64)
+        ids = self.scaling.left_out.astype(np.int64)
         lower, upper = self._bounds_of(ids)
         forced = ids[np.broadcast_to((lower > 0) | (upper < 0), ids.shape)]
         if forced.size:
@@ -138,12 +143,14 @@ class FeatureMap:
                 "weight, but its bounds exclude zero. Drop the feature, or widen its bounds."
             )
 
-    def _model(self, ids: Array, table: Array) -> LinearModel:
+    def _model(self, ids: Array, table: Array, ranges: Ranges | None) -> LinearModel:
         weights, intercepts = table[:, : ids.size], table[:, ids.size :].sum(axis=1)
+        if ranges:
+            ranges.comm.sum(intercepts)
         if self.label_map.is_softmax and self.problem.intercept:
             intercepts -= intercepts.mean()  # Any common shift would do as well.
         if self.scaling:
-            weights[:, np.isin(ids, self.scaling.left_out())] = 0
+            weights[:, np.isin(ids, self.scaling.left_out)] = 0
         if self.problem.is_nonsmooth:  # Undoing the scaling may round past a bound.
             lower, upper = self._bounds_of(ids)
             weights = weights.clip(lower, upper)
@@ -160,6 +167,7 @@ class FeatureMap:
             link=self.problem.pointwise_loss.link,
             offset_columns=self.offset_columns,
             settings=self.problem.as_settings(),
+            ranges=ranges,
         )
 
     def _in_our_class_order(self, table: Array, model: LinearModel) -> Array:

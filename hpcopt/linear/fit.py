@@ -41,10 +41,12 @@ def fit_linear(
     label_map: LabelMap | None = None,
     standard_errors: bool = False,
     summarize: bool = False,
+    may_shard: bool = False,
 ) -> Fit[LinearModel]:
     """Fit a linear model to the rows that a back end has read. The data set is used up.
 
     With `summarize`, two more passes find the features' deviations and a regression's deviance.
+    With `may_shard`, each rank gets only its range of a wide model's features.
     """
     label_map = label_map or LabelMap.of(problem, data)
     context.require(label_map.identity(data.shape))
@@ -79,7 +81,9 @@ def fit_linear(
     if summarize and not was_cut_off:
         model = replace(model, deviations=deviations(objective.partitions, features))
         facts = goodness_of_fit(objective.partitions, features, point.w)
-    return Fit(model, progress, reason, solver, choice.options, facts)
+    return Fit(
+        model if may_shard else model.whole(), progress, reason, solver, choice.options, facts
+    )
 
 
 def pack(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcopt.backends.columns import ids_in_use
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
 from hpcopt.io.labels import Label, spell
+from hpcopt.io.pieces import Pieces, write_pieces
 from hpcopt.io.rows import Rows
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.linear.coefficients import CoefficientTable, Estimates, terms_of
@@ -28,6 +31,9 @@ from hpcopt.linear.liblinear import (
 )
 from hpcopt.linear.losses.registry import LOSSES, loss_named
 from hpcopt.linear.offsets import OffsetColumns
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.ranges import Lookup, Ranges
+from hpcopt.parallel.threads import Threads
 from hpcopt.supervised.affine import AffineMap
 from hpcopt.supervised.predictor import Predictor, read_predictor, write_predictor
 
@@ -59,10 +65,12 @@ class LinearModel(Predictor):
     offset_columns: OffsetColumns = OffsetColumns()
     estimates: Estimates | None = None  # for the coefficient table
     deviations: Array | None = None  # of each feature in use, in the training rows
+    ranges: Ranges | None = None  # if the model is sharded, and has only this rank's features
 
     @property
     def coef_(self) -> Array:
         """Return the weights with one column for each feature, used or not."""
+        assert not self.ranges, "a shard is no whole model"
         full = np.zeros((len(self.weights), self.features))
         full[:, self.ids - self.index_base] = self.weights
         return full
@@ -77,22 +85,29 @@ class LinearModel(Predictor):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write HDF5 if the name ends in .h5, and LIBLINEAR's text format otherwise."""
+        self.save_from(Communicator(), path)
+
+    def save_from(self, comm: Communicator, path: str | os.PathLike[str]) -> None:
+        """Write the one model that all these ranks have, be it whole or sharded."""
         if not hdf5.is_hdf5_name(path):
-            self._save_liblinear(path)
+            whole = self.whole()
+            with comm.together():
+                if comm.is_root:
+                    whole._save_liblinear(path)
             return
         has_more = bool(self.offset_columns.ids or self.encoding)
         fits_version_1 = self.loss in _VERSION_1_LOSSES and not has_more
         kind = LINEAR_MODEL._replace(version=1) if fits_version_1 else LINEAR_MODEL
-        with hdf5.writing(path, kind) as file:
-            write_predictor(file, self)
-            file.attrs["softmax"] = int(self.is_softmax)
-            hdf5.put(file, "weights", self.weights)
-            hdf5.put(file, "intercepts", self.intercepts)
-            self._write_extras(file)
+        by_feature = {"ids": self.ids, "weights": self.weights, "deviations": self.deviations}
+        arrays = {name: self._in_pieces(own) for name, own in by_feature.items() if own is not None}
+        write_pieces(path, kind, comm, self._describe, arrays)
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> LinearModel:
-        """Read a model in either of the formats that `save` writes."""
+    def load(path: str | os.PathLike[str], share: tuple[int, int] = (0, 1)) -> LinearModel:
+        """Read a model in either of the formats that `save` writes.
+
+        Of an HDF5 file, the `share` (k, n) is the k-th of n equal runs of the features.
+        """
         if not hdf5.is_hdf5(path):
             return LinearModel._load_liblinear(path)
         classifies = {name: loss.classifies for name, loss in LOSSES.items()}
@@ -100,15 +115,41 @@ class LinearModel(Predictor):
             if file.attrs["format_version"] > 1:  # It may have a user's loss, and needs none of it.
                 classifies.setdefault(hdf5.text(file.attrs["loss"]), "labels" in file)
             intercepts = hdf5.finite(file, "intercepts", [None])
-            common = read_predictor(file, intercepts.size, classifies)
-            weights = hdf5.finite(file, "weights", [intercepts.size, common["ids"].size])
+            shape = intercepts.size, hdf5.dataset(file, "ids", "iu", [None]).size
+            number, count = share
+            run = slice(shape[1] * number // count, shape[1] * (number + 1) // count)
             return LinearModel(
-                weights=weights,
+                **read_predictor(file, intercepts.size, classifies, run),
+                weights=hdf5.finite(file, "weights", shape, run),
                 intercepts=intercepts,
                 is_softmax=bool(file.attrs["softmax"]),
-                **common,
-                **_read_extras(file, *weights.shape),
+                **_read_extras(file, *shape, run),
             )
+
+    def whole(self) -> LinearModel:
+        """Return the model with all its features. It is collective if the model is sharded."""
+        if not self.ranges:
+            return self
+        join = self.ranges.comm.concatenate
+        return replace(
+            self,
+            ids=join(self.ids),
+            weights=np.array([join(row) for row in self.weights]),
+            deviations=None if self.deviations is None else join(self.deviations),
+            ranges=None,
+        )
+
+    def for_features(self, ids: Array) -> LinearModel:
+        """Return a model that has at least these features. It is collective if it is sharded."""
+        if not self.ranges:
+            return self
+        weights = Lookup(self.ranges, ids).fetch(self.weights.T).T
+        return replace(self, ids=ids, weights=weights, deviations=None, ranges=None)
+
+    def for_rows(self, blocks: Iterable[Rows]) -> LinearModel:
+        if not self.ranges or (self.encoding and self.encoding.preparation):
+            return self.whole()  # A preparation has a row for each feature anyway.
+        return self.for_features(ids_in_use(list(blocks), Threads()))
 
     def prepared_scores(self, block: Rows) -> Array:
         scores = self._affine(block)
@@ -147,8 +188,18 @@ class LinearModel(Predictor):
             deviations=None,
         )
 
-    def _write_extras(self, file: h5py.File) -> None:
-        """Write the parts that only some models have."""
+    def _in_pieces(self, own: Array) -> Pieces:
+        """Return an array whose last axis is this rank's features, for the root to write."""
+        if not self.ranges:
+            return Pieces(own.shape, own.dtype, iter([(..., own)]))
+        arriving = (((..., run), piece.T) for run, piece in self.ranges.on_root(own.T))
+        return Pieces((*own.shape[:-1], self.ranges.total), own.dtype, arriving)
+
+    def _describe(self, file: h5py.File) -> None:
+        """Write all but the arrays that a sharded model has in pieces."""
+        write_predictor(file, self)
+        file.attrs["softmax"] = int(self.is_softmax)
+        hdf5.put(file, "intercepts", self.intercepts)
         file.attrs["link"] = hdf5.checked_text(self.link)
         for name, feature in self.offset_columns._asdict().items():
             if feature is not None:
@@ -157,11 +208,10 @@ class LinearModel(Predictor):
             hdf5.put(file, "standard_errors", self.standard_errors)
         if self.estimates:
             hdf5.put(file, "estimates", np.array(self.estimates))
-        if self.deviations is not None:
-            hdf5.put(file, "deviations", self.deviations)
 
     @cached_property
     def _affine(self) -> AffineMap:
+        assert not self.ranges, "a shard cannot score rows"
         return AffineMap(self.ids, self.weights.T, self.intercepts)
 
     def _save_liblinear(self, path: str | os.PathLike[str]) -> None:
@@ -196,7 +246,7 @@ class LinearModel(Predictor):
         )
 
 
-def _read_extras(file: h5py.File, outputs: int, width: int) -> dict[str, Any]:
+def _read_extras(file: h5py.File, outputs: int, width: int, run: slice) -> dict[str, Any]:
     """Read the fields that only some models have, by name."""
     link = hdf5.text(file.attrs.get("link", "identity"))
     if link not in ("identity", "log"):
@@ -213,5 +263,5 @@ def _read_extras(file: h5py.File, outputs: int, width: int) -> dict[str, Any]:
                 *hdf5.dataset(file, "estimates", "f", [2, *errors.shape])
             )
     if "deviations" in file:
-        extras["deviations"] = hdf5.dataset(file, "deviations", "f", [width])[:]
+        extras["deviations"] = hdf5.dataset(file, "deviations", "f", [width])[run]
     return extras

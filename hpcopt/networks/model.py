@@ -73,6 +73,7 @@ class NetworkModel(Predictor):
         """Write the model as HDF5."""
         with hdf5.writing(path, NETWORK_MODEL) as file:
             write_predictor(file, self)
+            hdf5.put(file, "ids", self.ids)
             file.attrs["activation"] = hdf5.checked_text(self.activation)
             file.attrs["layers"] = len(self.layers)
             for level, (weights, biases) in enumerate(self.layers):

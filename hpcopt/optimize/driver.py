@@ -35,6 +35,16 @@ class Monitor:
     callbacks: Sequence[Callback] = ()
     interruption: Callable[[], StopReason | None] | None = None  # why to stop now, if at all
     checkpointer: Checkpointer | None = None
+    has_had_enough: Callable[[], bool] | None = None  # by held-out rows, so alike on all ranks
+
+
+class _Votes(NamedTuple):
+    """Clocks and signals differ between ranks, so they vote. One vote is enough for each."""
+
+    interrupted: float = 0
+    signalled: float = 0
+    out_of_time: float = 0
+    checkpoint_is_due: float = 0
 
 
 class Outcome(NamedTuple):
@@ -84,9 +94,11 @@ class Driver:
         scale = norm if cold_gradient_norm is None else cold_gradient_norm
         self._prepare(scale)
         state = self.method.start(point)
-        progress = self._measure(0, state)
+        progress, votes = self._measure(0, state, monitor)
         record = BestSoFar(progress.objective, progress.gradient_norm, iteration=0)
-        return self._run(Snapshot(state, progress, record, cold_gradient_norm=scale), monitor)
+        return self._run(
+            Snapshot(state, progress, record, cold_gradient_norm=scale), votes, monitor
+        )
 
     def evaluated(self, start: np.ndarray | Point) -> Point:
         return self.objective.at(start) if isinstance(start, np.ndarray) else start
@@ -97,6 +109,7 @@ class Driver:
         self._prepare(snapshot.cold_gradient_norm)
         done = snapshot.progress
         self.earlier_seconds = done.seconds
+        votes = _Votes(*self.comm.total(*self._cast(monitor)))
         self.objective.passes = done.data_passes
         self.context.search.evaluations = done.line_search_evaluations
         self.comm.counters = Counters(
@@ -106,29 +119,31 @@ class Driver:
             bytes=done.comm_bytes,
             seconds=done.comm_seconds,
         )
-        return self._run(snapshot, monitor)
+        return self._run(snapshot, votes, monitor)
 
     def _prepare(self, cold_gradient_norm: float) -> None:
         target = Target.of(self.rules, self.objective, cold_gradient_norm)
         self.context = MethodContext(self.objective, self.options, target)
         self.method = self.solver.build(self.context)
 
-    def _run(self, now: Snapshot, monitor: Monitor) -> Outcome:
+    def _run(self, now: Snapshot, votes: _Votes, monitor: Monitor) -> Outcome:
         """Take steps until there is a reason to stop, and save a solve that has not converged."""
         first = now.progress.iteration
         while True:
             self._report(now, monitor)
             # A job that is always signalled early must still get on, one iteration at a time.
             has_moved = now.progress.iteration > first
-            reason = self._reason_to_stop(now) or self._poll(now, monitor, has_moved)
+            reason = self._reason_to_stop(now) or _interruption(votes, monitor, has_moved)
             if reason:
                 break
+            if monitor.checkpointer and votes.checkpoint_is_due:
+                monitor.checkpointer.save(now)
             try:
                 state = self.method.step(now.state)
             except Stalled as stalled:
                 reason = stalled.reason
                 break
-            progress = self._measure(now.progress.iteration + 1, state)
+            progress, votes = self._measure(now.progress.iteration + 1, state, monitor)
             now = replace(now, state=state, progress=progress, record=now.record.after(progress))
         progress = now.progress
         if progress.gap_bound is None:  # A costly proof may have been put off.
@@ -169,36 +184,30 @@ class Driver:
         scale = now.cold_gradient_norm * self.space.norm(now.state.point.w)
         return now.progress.objective <= _VANISHED * scale
 
-    def _poll(self, now: Snapshot, monitor: Monitor, has_moved: bool) -> StopReason | None:
-        """Return any interruption of the solve. If there is none, save a checkpoint that is due.
-
-        Clocks and signals differ between ranks, so the ranks vote, in one small reduction.
-        """
-        max_time = self.rules.max_time
-        if max_time is None and not monitor.interruption and not monitor.checkpointer:
-            return None
+    def _cast(self, monitor: Monitor) -> _Votes:
+        """Return this rank's votes."""
         asked = monitor.interruption() if monitor.interruption else None
-        votes = {  # in order of precedence
-            StopReason.INTERRUPTED: asked is StopReason.INTERRUPTED,
-            StopReason.SIGNAL: asked is StopReason.SIGNAL and has_moved,
-            StopReason.HELD_OUT: asked is StopReason.HELD_OUT,
-            StopReason.MAX_TIME: max_time is not None and self.seconds() >= max_time,
-        }
-        is_due_here = bool(monitor.checkpointer and monitor.checkpointer.is_due())
-        *tallies, is_due = self.comm.total(*votes.values(), is_due_here)
-        for reason, tally in zip(votes, tallies, strict=True):
-            if tally:
-                return reason
-        if monitor.checkpointer and is_due:
-            monitor.checkpointer.save(now)
-        return None
+        max_time = self.rules.max_time
+        return _Votes(
+            interrupted=asked is StopReason.INTERRUPTED,
+            signalled=asked is StopReason.SIGNAL,
+            out_of_time=max_time is not None and self.seconds() >= max_time,
+            checkpoint_is_due=bool(monitor.checkpointer and monitor.checkpointer.is_due()),
+        )
 
-    def _measure(self, iteration: int, state: State) -> Progress:
-        """Return the state's objective, gradient norm and proved gap, with the cost so far."""
+    def _measure(self, iteration: int, state: State, monitor: Monitor) -> tuple[Progress, _Votes]:
+        """Return the state's objective, gradient norm, proved gap and cost, and all votes."""
         point, counters = state.point, self.comm.counters
-        norm = self.space.norm(point.gradient)
+        square = self.space.partial_dots((point.gradient, point.gradient))
+        votes = _Votes()
+        if self.rules.max_time is not None or monitor.interruption or monitor.checkpointer:
+            square, tallies = self.space.total_with(square, np.array(self._cast(monitor), float))
+            votes = _Votes(*tallies)
+        else:
+            square = self.space.total(square)
+        norm = float(square[0]) ** 0.5
         bound = _gap_bound(state, norm, wanted=(self.context.target.gap or 0.0) * point.value)
-        return Progress(
+        progress = Progress(
             iteration=iteration,
             seconds=self.earlier_seconds + self.seconds(),
             objective=point.value,
@@ -211,6 +220,18 @@ class Driver:
             comm_bytes=counters.bytes,
             comm_seconds=counters.seconds,
         )
+        return progress, votes
+
+
+def _interruption(votes: _Votes, monitor: Monitor, has_moved: bool) -> StopReason | None:
+    """Return the most pressing reason to cut the solve short, if there is one."""
+    if votes.interrupted:
+        return StopReason.INTERRUPTED
+    if votes.signalled and has_moved:
+        return StopReason.SIGNAL
+    if monitor.has_had_enough and monitor.has_had_enough():
+        return StopReason.HELD_OUT
+    return StopReason.MAX_TIME if votes.out_of_time else None
 
 
 def _gap_bound(state: State, gradient_norm: float, wanted: float) -> float | None:

@@ -48,12 +48,11 @@ class EarlyStopping:
                 self.iterations_since_best = 0
                 self.best = point, progress
 
-        def interruption() -> StopReason | None:
-            asked = monitor.interruption() if monitor.interruption else None
-            is_spent = self.patience and self.iterations_since_best >= self.patience
-            return asked or (StopReason.HELD_OUT if is_spent else None)
+        def has_had_enough() -> bool:
+            return bool(self.patience and self.iterations_since_best >= self.patience)
 
-        return replace(monitor, callbacks=[callback, *monitor.callbacks], interruption=interruption)
+        callbacks = [callback, *monitor.callbacks]
+        return replace(monitor, callbacks=callbacks, has_had_enough=has_had_enough)
 
     def choose(self, last: Outcome) -> Outcome:
         """Return the outcome at the best point, with the cost of the whole solve."""

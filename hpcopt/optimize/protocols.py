@@ -74,9 +74,15 @@ class Line(Protocol):
 
     direction: Array
     value: float  # phi(0)
-    slope: float  # phi'(0)
-    length: float  # of the direction
     smooth: bool  # whether a Taylor polynomial's last terms tell how far it can be trusted
+
+    @property
+    def slope(self) -> float:
+        """Return phi'(0)."""
+
+    @property
+    def length(self) -> float:
+        """Return the norm of the direction."""
 
     def taylor(self, step: float, degree: int) -> list[float]:
         """Return the Taylor coefficients of phi(step + t) - phi(0), from the constant term up."""

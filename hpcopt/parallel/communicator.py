@@ -5,6 +5,7 @@ Every message of hpcopt goes through it, and none has more than MESSAGE_LIMIT el
 
 from __future__ import annotations
 
+import math
 import pickle
 import time
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ import numpy as np
 
 from hpcopt.errors import Failure
 from hpcopt.parallel.launch import refuse_lone_copy
+from hpcopt.parallel.pattern import Pattern, Runs
 
 T = TypeVar("T")
 
@@ -23,6 +25,8 @@ T = TypeVar("T")
 MESSAGE_LIMIT = 1 << 27
 _LONGEST_HEAD = 1 << 20  # bytes; mpi4py copies an object that it sends, so longer ones go apart
 _POINT_TO_POINT, _OBJECT = 1, 2  # tags; `exchange` has 0
+_SPARSE_BELOW = 0.25  # the share of all ranks that one has anything for, on average
+_SAMPLES_PER_RANK = 512  # The fullest of 4,096 ranges is then about a sixth over the mean.
 
 
 @dataclass
@@ -81,37 +85,80 @@ class Communicator:
     def any(self, flag: bool) -> bool:
         return self.total(flag)[0] > 0
 
-    def exchange(self, outgoing: Sequence[np.ndarray], incoming: Sequence[np.ndarray]) -> None:
-        """Send `outgoing[p]` to rank p and fill `incoming[p]` from it. Empty arrays are free."""
-        peers = [(self.rank + shift) % self.size for shift in range(1, self.size)]
-        with self._round(sum(outgoing[peer].nbytes for peer in peers)):
-            requests = [
-                self.mpi.Irecv(chunk, p, 0) for p in peers for chunk in _chunks(incoming[p])
-            ]
-            requests += [self.mpi.Isend(chunk, p) for p in peers for chunk in _chunks(outgoing[p])]
-            incoming[self.rank][...] = outgoing[self.rank]
-            if requests:
-                requests[0].Waitall(requests)
+    def pattern(self, counts: np.ndarray) -> Pattern:
+        """Agree on an exchange in which this rank sends its next `counts[p]` rows to rank p."""
+        counts = np.asarray(counts, np.int64)
+        facts = np.empty((self.size, 4), np.int64)
+        facts[:] = 0, counts.sum(), counts.max(), np.count_nonzero(counts)
+        facts[:, 0] = counts
+        with self._round(facts.nbytes):
+            if self.size > 1:
+                self.mpi.Alltoall(facts.copy(), facts)
+        received, totals, largest, peers = facts.T
+        return Pattern(
+            sent=Runs.of(counts),
+            received=Runs.of(received.copy()),
+            longest=int(max(totals.max(), largest.sum())),
+            is_sparse=bool(peers.mean() < _SPARSE_BELOW * self.size),
+        )
+
+    def exchange(
+        self, pattern: Pattern, rows: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Send the rows as the pattern says, and return those sent here, in rank order."""
+        if out is None:
+            out = np.empty((pattern.received.size, *rows.shape[1:]), rows.dtype)
+        assert out.flags.c_contiguous and out.dtype == rows.dtype
+        sent, received, longest, is_sparse = pattern.widened(math.prod(rows.shape[1:]))
+        outgoing, incoming = np.ascontiguousarray(rows).reshape(-1), out.reshape(-1)
+        with self._round(int(sent.counts.sum() - sent.counts[self.rank]) * rows.itemsize):
+            if self.size == 1 or is_sparse or longest > MESSAGE_LIMIT:
+                self._with_neighbours(outgoing, sent, incoming, received)
+            else:
+                self.mpi.Alltoallv([outgoing, sent[:2]], [incoming, received[:2]])
+        return out
 
     def deal(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Send the vector `outgoing[p]` to rank p, and return those sent here, of any length."""
-        lengths = np.empty((self.size, 1), np.int64)
-        self.exchange(list(np.array([[part.size] for part in outgoing])), list(lengths))
-        incoming = [np.empty(length, outgoing[0].dtype) for length in lengths[:, 0]]
-        self.exchange(outgoing, incoming)
-        return incoming
+        pattern = self.pattern(np.array([part.size for part in outgoing]))
+        incoming = self.exchange(pattern, np.concatenate(outgoing))
+        return np.split(incoming, pattern.received.starts[1:])
+
+    def each(self, *values: int) -> np.ndarray:
+        """Return a table of whole numbers, with a row for each value and a column for each rank."""
+        table = np.zeros((len(values), self.size), np.int64)
+        table[:, self.rank] = values
+        return self.sum(table)
 
     def concatenate(self, array: np.ndarray) -> np.ndarray:
         """Return every rank's one-dimensional array, joined in rank order."""
-        return np.concatenate(self.deal([array] * self.size))
+        runs = Runs.of(self.each(array.size)[0])
+        whole = np.empty(runs.size, array.dtype)
+        with self._round(array.nbytes * (self.size - 1)):
+            if self.size > 1 and runs.size <= MESSAGE_LIMIT:
+                self.mpi.Allgatherv(np.ascontiguousarray(array), [whole, runs[:2]])
+                return whole
+            whole[runs.of_rank(self.rank)] = array
+            for sender, run in runs.filled() if self.size > 1 else ():
+                for chunk in _chunks(whole[run]):
+                    self.mpi.Bcast(chunk, sender)
+        return whole
 
-    def cut_by_range(self, ordered: np.ndarray) -> np.ndarray:
-        """Return where to cut a sorted array so that each rank gets one range of the values."""
-        step = max(1, int(self.total(ordered.size)[0]) // (64 * self.size))
-        sample = np.sort(self.concatenate(regular_sample(ordered, step, self.rank, self.size)))
-        if sample.size == 0:
-            return np.zeros(self.size - 1, np.intp)
-        return np.searchsorted(ordered, sample[np.arange(1, self.size) * sample.size // self.size])
+    def by_range(self, ordered: np.ndarray) -> Pattern:
+        """Return the pattern that gives each rank one range of the values of sorted arrays.
+
+        The root cuts the ranges by a regular sample, so that they are about equally full.
+        """
+        step = max(1, int(self.total(ordered.size)[0]) // (_SAMPLES_PER_RANK * self.size))
+        # The ranks start apart, or all would sample the same quantiles.
+        own = ordered[step * self.rank // self.size :: step]
+        to_root = self.pattern(np.where(np.arange(self.size) == 0, own.size, 0))
+        sample = np.sort(self.exchange(to_root, own))
+        bounds = np.zeros(self.size - 1, ordered.dtype)
+        if sample.size:
+            bounds = sample[np.arange(1, self.size) * sample.size // self.size]
+        cuts = np.searchsorted(ordered, self.of_root(bounds))
+        return self.pattern(np.diff(cuts, prepend=0, append=ordered.size))
 
     def gather(self, item: T) -> list[T]:
         """Return every rank's object, on every rank."""
@@ -171,9 +218,21 @@ class Communicator:
             yield
         except Failure as error:
             failure = error
-        failures = [found for found in self.gather(failure) if found]
-        if failures:
-            raise failures[0]
+        if self.any(failure is not None):
+            raise next(found for found in self.gather(failure) if found)
+
+    def _with_neighbours(
+        self, outgoing: np.ndarray, sent: Runs, incoming: np.ndarray, received: Runs
+    ) -> None:
+        """Exchange by a message to each rank that gets anything, in chunks if it is long."""
+        requests = []
+        for peer, run in received.without(self.rank).filled():
+            requests += [self.mpi.Irecv(chunk, peer, 0) for chunk in _chunks(incoming[run])]
+        for peer, run in sent.without(self.rank).filled():
+            requests += [self.mpi.Isend(chunk, peer) for chunk in _chunks(outgoing[run])]
+        incoming[received.of_rank(self.rank)] = outgoing[sent.of_rank(self.rank)]
+        if requests:
+            requests[0].Waitall(requests)
 
     def _from(self, sender: int, head: bytes | int, own: _Parcel) -> Any:
         """Return the object that `sender` has announced to all ranks, broadcasting its body."""
@@ -208,11 +267,6 @@ class Communicator:
         self.counters.rounds += 1
         self.counters.bytes += payload
         self.counters.seconds += time.perf_counter() - start
-
-
-def regular_sample(ordered: np.ndarray, step: int, rank: int, ranks: int) -> np.ndarray:
-    """Return every `step`-th value. The ranks start apart, or all would sample the same places."""
-    return np.ascontiguousarray(ordered[step * rank // ranks :: step])
 
 
 @contextmanager

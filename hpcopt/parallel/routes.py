@@ -10,21 +10,24 @@ Array = np.ndarray
 
 
 class Route:
-    """Brings a rank the rows of a sharded table that it needs, and no others."""
+    """A route brings a rank the rows of a sharded table that it needs, and no others.
+
+    `needed` are their places, ascending. Rank p owns the rows from `cuts[p]` up to `cuts[p + 1]`.
+    """
 
     def __init__(self, comm: Communicator, needed: Array, cuts: Array) -> None:
-        self.comm, self.ends = comm, np.searchsorted(needed, cuts[1:])
-        self.lent = [rows - cuts[comm.rank] for rows in comm.deal(np.split(needed, self.ends[:-1]))]
+        self.comm = comm
+        self.to_owners = comm.pattern(np.diff(np.searchsorted(needed, cuts)))
+        self.lent = comm.exchange(self.to_owners, needed) - cuts[comm.rank]
 
     def fetch(self, own: Array, out: Array | None = None) -> Array:
+        """Return the needed rows, given the rows that this rank owns."""
         self.comm.counters.broadcasts += 1
-        table = np.empty((self.ends[-1], own.shape[1]), own.dtype) if out is None else out
-        self.comm.exchange([own[rows] for rows in self.lent], np.split(table, self.ends[:-1]))
-        return table
+        return self.comm.exchange(self.to_owners.reversed(), own.take(self.lent, axis=0), out)
 
     def add_back(self, table: Array, own: Array) -> None:
+        """Add a table of the needed rows to their owners' rows."""
         self.comm.counters.reductions += 1
-        incoming = [np.empty((rows.size, own.shape[1])) for rows in self.lent]
-        self.comm.exchange(np.split(table, self.ends[:-1]), incoming)
-        for rows, message in zip(self.lent, incoming, strict=True):
-            own[rows] += message
+        incoming = self.comm.exchange(self.to_owners, table)
+        for _, run in self.to_owners.received.filled():
+            own[self.lent[run]] += incoming[run]

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import zlib
+from collections.abc import Iterator
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.ranges import Ranges
 from hpcopt.parallel.threads import Workers, arithmetic
 
 Array = np.ndarray
@@ -28,9 +33,12 @@ class Space:
 
     The copies stay equal by themselves if all ranks round alike. On mixed processors they would
     drift apart, so there the ranks take the root's inner products, and its vector for a pass.
+
+    Files and models have a vector *in order*, which is that of the feature ids. A rank holds the
+    `runs` of that order.
     """
 
-    is_whole = holds_all_it_touches = True
+    is_whole = holds_all_it_touches = has_ids = True
     own = slice(None)  # the entries that count here in a sum over the ranks
 
     def __init__(self, workers: Workers, ids: Array, n_outputs: int = 1) -> None:
@@ -38,16 +46,21 @@ class Space:
         self.n_outputs = n_outputs  # neighbouring entries for each feature, one for each output
         self.ids = ids  # of the features in this rank's part of a vector
         self.size = self.width = ids.size  # of that part, and of a whole vector
-        self._is_mixed = self.comm.size > 1 and len({*self.comm.gather(arithmetic())}) > 1
+        self._is_mixed = self.comm.size > 1 and _round_differently(self.comm)
 
     @property
     def ranks_holding(self) -> Array | int:
         """Return, for each column, how many ranks work on it."""
         return self.comm.size
 
-    def feature_ids(self) -> Array:
-        """Return the ids of a whole vector's features, in ascending order."""
-        return self.whole(self.ids)
+    @property
+    def ranges(self) -> Ranges | None:
+        """Return the features that each rank holds in order, or None if each holds them all."""
+        return None
+
+    @property
+    def runs(self) -> list[slice]:
+        return [slice(0, self.width)]
 
     def zeros(self, dtype: type = np.float64) -> Array:
         return np.zeros(self.size, dtype)
@@ -60,15 +73,22 @@ class Space:
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         """Return inner products, in one reduction. A pair's first may hold vectors as rows."""
+        return self.total(self.partial_dots(*pairs)).tolist()
+
+    def partial_dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """Return this rank's share of inner products, which `total` completes."""
         parts = [self._products(np.atleast_2d(a), b) for a, b in pairs]
-        return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
+        return np.concatenate(parts, dtype=np.float64)
 
     def dots_by_output(self, a: Array, b: Array) -> Array:
         """Return the inner product of each output's entries."""
+        return self.total(self.partial_dots_by_output(a, b))
+
+    def partial_dots_by_output(self, a: Array, b: Array) -> Array:
         if self.n_outputs == 1:
-            return np.array(self.dots((a, b)))
+            return self.partial_dots((a, b))
         products = (a[self.own] * b[self.own]).reshape(-1, self.n_outputs)
-        return self.total((np.ones(len(products), products.dtype) @ products).astype(np.float64))
+        return (np.ones(len(products), products.dtype) @ products).astype(np.float64)
 
     def sum(self, vector: Array) -> float:
         return float(self.total(np.array([vector[self.own].sum()], np.float64))[0])
@@ -88,7 +108,21 @@ class Space:
 
     def total(self, partial: Array) -> Array:
         """Complete sums that were taken over this rank's part of some vectors."""
-        return self._agreed(partial)
+        return self._agreed(partial) if self.is_whole else self.comm.sum(partial)
+
+    def totals(self, *partials: Array) -> list[Array]:
+        """Return the `total` of several arrays, in one round."""
+        ends = np.cumsum([partial.size for partial in partials])
+        return np.split(self.total(np.concatenate(partials)), ends[:-1])
+
+    def total_with(self, partial: Array, scalars: Array) -> tuple[Array, Array]:
+        """Return `total(partial)`, and in the same round the sum over the ranks of `scalars`."""
+        both = self.comm.sum(np.concatenate([self.share(partial), scalars]))
+        return both[: partial.size], both[partial.size :]
+
+    def share(self, partial: Array) -> Array:
+        """Return what this rank adds to a sum over the ranks that is to give `total(partial)`."""
+        return np.zeros_like(partial) if self.is_whole and not self.comm.is_root else partial
 
     def spread(self, vector: Array) -> Array:
         """Return the vector's entries for the columns of this rank's matrix."""
@@ -101,17 +135,38 @@ class Space:
         both = self.comm.sum(np.concatenate([local, scalars]), vectors=1)
         return both[: self.size].astype(local.dtype, copy=False), both[self.size :]
 
-    def whole(self, vector: Array) -> Array:
-        """Return all of a vector, in the order of the feature ids."""
+    def in_order(self, vector: Array) -> Array:
+        """Return this rank's runs of a vector, joined."""
         return self._agreed(vector)
 
-    def on_root(self, vectors: Array) -> Array:
-        """Return all of a vector, or of a matrix of them, on the root alone."""
-        return vectors
+    def from_order(self, runs: Array) -> Array:
+        """Undo `in_order`, for a vector or a matrix of them."""
+        return runs
+
+    def runs_of(self, whole: Any) -> Array:
+        """Return this rank's runs of an array in order, which may be in a file. It is local."""
+        runs = [whole[..., run] for run in self.runs]
+        return runs[0] if len(runs) == 1 else np.concatenate(runs, axis=-1)
+
+    def on_root(self, vector: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield a vector in order, one run and its place at a time, on the root alone."""
+        lengths = [run.stop - run.start for run in self.runs]
+        parts = np.split(self.in_order(vector), np.cumsum(lengths)[:-1])
+        own = list(zip(self.runs, parts, strict=True))
+        if not self.is_whole:
+            for theirs in self.comm.in_rank_order(own):
+                yield from theirs
+        elif self.comm.is_root:
+            yield from own
+
+    def whole(self, vector: Array) -> Array:
+        """Return all of a vector in order, on every rank."""
+        runs = self.in_order(vector)
+        return runs if self.is_whole else self.comm.concatenate(runs)
 
     def part(self, whole: Array) -> Array:
-        """Return this rank's part of a vector in the order of the feature ids."""
-        return whole
+        """Undo `whole`."""
+        return self.from_order(self.runs_of(whole))
 
     def _agreed(self, array: Array) -> Array:
         if not self._is_mixed:
@@ -131,18 +186,13 @@ class Space:
 class ReorderedSpace(Space):
     """In this space, the columns lie in another order than that of their ids."""
 
-    def whole(self, vector: Array) -> Array:
-        return self._agreed(vector.take(self._order, axis=-1))
+    def in_order(self, vector: Array) -> Array:
+        return self._agreed(vector.take(self._order))
 
-    def on_root(self, vectors: Array) -> Array:
-        return self.whole(vectors)
-
-    def part(self, whole: Array) -> Array:
-        return whole.take(self._places, axis=-1)
-
-    @cached_property
-    def _places(self) -> Array:
-        return np.searchsorted(self.whole(self.ids), self.ids)
+    def from_order(self, runs: Array) -> Array:
+        vectors = np.empty_like(runs)
+        vectors[..., self._order] = runs
+        return vectors
 
     @cached_property
     def _order(self) -> Array:
@@ -155,3 +205,10 @@ def times_each_output(vector: Array, factors: Array) -> Array:
         return vector * float(factors[0])
     repeats = vector.size // factors.size
     return vector * np.tile(factors.astype(vector.dtype), repeats)
+
+
+def _round_differently(comm: Communicator) -> bool:
+    """Return whether the ranks' processors or libraries differ in their arithmetic."""
+    own = zlib.crc32(arithmetic().encode())
+    highest, lowest = comm.max(np.array([own, -own]))
+    return bool(highest != -lowest)

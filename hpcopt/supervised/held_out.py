@@ -21,7 +21,12 @@ def scorer(test: Dataset, classes: list[Label] | None) -> Scorer:
     """Return a function that gives a model's metrics on `test`. An unknown label is refused now."""
     with test.workers.comm.together():
         test.collect(partial(_require_known_labels, test.name, classes))
-    return lambda model: metrics_of(model, test.row_values(partial(_scored, model, classes)))
+
+    def score(model: Predictor) -> Metrics:
+        own = model.for_rows(test.own_blocks())
+        return metrics_of(own, test.row_values(partial(_scored, own, classes)))
+
+    return score
 
 
 def _require_known_labels(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import h5py
@@ -53,6 +53,10 @@ class Predictor(ABC):
         """Return the scores of rows as a reader gives them."""
         preparation = self.encoding.preparation if self.encoding else None
         return self.prepared_scores(preparation.applied_to(block) if preparation else block)
+
+    def for_rows(self, blocks: Iterable[Rows]) -> Predictor:
+        """Return a model that scores these rows. It is collective if the model is sharded."""
+        return self
 
     @property
     def classes_(self) -> Array | None:
@@ -120,13 +124,12 @@ class Predictor(ABC):
 
 
 def write_predictor(file: h5py.File, model: Predictor) -> None:
-    """Write the fields that the files of linear models and networks share."""
+    """Write the fields that the files of linear models and networks share, except the ids."""
     file.attrs["written_by"] = f"hpcopt {__version__}"
     file.attrs["loss"] = hdf5.checked_text(model.loss)
     file.attrs["index_base"] = model.index_base
     file.attrs["features"] = model.features
     file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
-    hdf5.put(file, "ids", model.ids)
     if model.encoding:
         model.encoding.save(file)
     if model.labels is not None and isinstance(model.labels[0], str):
@@ -135,8 +138,10 @@ def write_predictor(file: h5py.File, model: Predictor) -> None:
         hdf5.put(file, "labels", np.array(model.labels))
 
 
-def read_predictor(file: h5py.File, outputs: int, classifies: Mapping[str, bool]) -> dict[str, Any]:
-    """Read the fields that `write_predictor` wrote. `classifies` has every known loss."""
+def read_predictor(
+    file: h5py.File, outputs: int, classifies: Mapping[str, bool], run: slice = slice(0, None)
+) -> dict[str, Any]:
+    """Read what `write_predictor` wrote, and a run of the ids. `classifies` has every loss."""
     loss = hdf5.text(file.attrs["loss"])
     base, features = int(file.attrs["index_base"]), int(file.attrs["features"])
     if (
@@ -148,8 +153,10 @@ def read_predictor(file: h5py.File, outputs: int, classifies: Mapping[str, bool]
         raise hdf5.Damaged(
             f"loss is {loss!r}, index_base {base}, features {features} and outputs {outputs}."
         )
-    ids = hdf5.dataset(file, "ids", "iu", [None])[:].astype(np.int64)
-    if (np.diff(ids, prepend=base - 1, append=base + features) <= 0).any():
+    stored_ids = hdf5.dataset(file, "ids", "iu", [None])
+    ids = stored_ids[run].astype(np.int64)
+    before = int(stored_ids[run.start - 1]) if run.start else base - 1
+    if (np.diff(ids, prepend=before, append=base + features) <= 0).any():
         raise hdf5.Damaged("'ids' is out of order or out of range.")
     labels: list[Label] | None = None
     if classifies[loss]:

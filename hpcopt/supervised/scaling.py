@@ -7,26 +7,45 @@ from functools import partial
 
 import numpy as np
 
+from hpcopt.backends import columns
 from hpcopt.backends.interface import Dataset
 from hpcopt.io.rows import Rows
-from hpcopt.matrices.column_index import ColumnIndex
+from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.matrices.sparse import Sparse
+from hpcopt.parallel.ranges import Lookup, Ranges
 
 Array = np.ndarray
 _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a constant column.
 
 
 class Scaling:
-    """These are the features' sample deviations. As in MLlib, a constant one gets no weight."""
+    """These are the features' sample deviations. As in MLlib, a constant one gets no weight.
 
-    def __init__(self, data: Dataset) -> None:
-        self._ids = ids = data.ids_in_use()
+    With `may_shard`, a rank keeps those of wide data only for the features in its own rows. Then
+    `deviations` is collective, and the other methods know those features alone.
+    """
+
+    def __init__(self, data: Dataset, may_shard: bool = False) -> None:
+        comm = data.workers.comm
+        lookup = None
+        if may_shard and comm.size > 1 and data.shape.features > columns.NARROW:
+            ids = columns.ids_in_use(data.own_blocks(), data.workers.threads)
+            lookup = Lookup(Ranges.of(comm, ids), ids)
+        else:
+            ids = data.ids_in_use()
         self.index = ColumnIndex(ids)
+
+        def moments(centres: Array) -> Array:
+            if lookup is None:
+                return data.sum(partial(_moments, self.index, centres))
+            own = _moments(self.index, centres, data.own_blocks())
+            return np.array([np.append(lookup.fetch(lookup.add(row[:-1])), 0) for row in own])
+
         weight, rows = data.sum(_total_weight)
-        present, sums, _ = data.sum(partial(_moments, self.index, np.zeros(ids.size + 1)))
+        present, sums, _ = moments(np.zeros(ids.size + 1))
         means = sums / weight
         # A second pass about the means, since raw squares lose a feature such as a time stamp.
-        _, drifts, squares = data.sum(partial(_moments, self.index, means))
+        _, drifts, squares = moments(means)
         absent = np.where(present < weight * (1 - 1e-12), weight - present, 0)
         drifts -= absent * means
         variances = (squares + absent * means * means - drifts * drifts / weight) / weight
@@ -35,18 +54,23 @@ class Scaling:
         varies = deviations > _ROUNDING * abs(means)
         self._deviations = np.where(varies, deviations, 1.0)
         self._factors, self._means = varies / self._deviations, means
+        # The features that are constant but not zero, which scaling removes.
+        self.left_out = ids[((self._factors == 0) & (means != 0))[:-1]]
+        self._in_ranges: tuple[Ranges, Array] | None = None
+        if lookup:
+            self._in_ranges = lookup.ranges, lookup.put(self._deviations[:-1])
+            self.left_out = distinct(comm.concatenate(self.left_out))
 
     def deviations(self, ids: Array) -> Array:
         """Return the factors that turn these features' weights into those of the scaled data."""
+        if self._in_ranges:
+            ranges, deviations = self._in_ranges
+            return Lookup(ranges, ids.astype(np.uint32)).fetch(deviations, missing=1.0)
         return self._deviations[self.index.find(ids.astype(np.uint32))]
 
     def factors(self, ids: Array) -> Array:
         """Return what these features are multiplied by, which is 0 for a constant one."""
         return self._factors[self.index.find(ids)]
-
-    def left_out(self) -> Array:
-        """Return the ids of the features that are constant but not zero, which scaling removes."""
-        return self._ids[((self._factors == 0) & (self._means != 0))[:-1]]
 
     def means(self, ids: Array) -> Array:
         return self._means[self.index.find(ids)]

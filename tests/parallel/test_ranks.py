@@ -21,7 +21,6 @@ from support import (
 )
 
 from hpcopt import load_model
-from hpcopt.parallel.communicator import regular_sample
 
 CLEAN = INPUTS / "clean.svm"
 
@@ -116,18 +115,6 @@ def test_help_and_a_plain_run_need_no_mpi():
     env |= {"PMI_SIZE": "2", "PMI_RANK": "0"}
     assert "--solver" in command("train", "--help", env=env).stdout
     assert "no MPI library" in refusal("train", CLEAN, env=env)
-
-
-@pytest.mark.parametrize("ranks", [256, 4096])
-def test_sampled_ranges_are_even_on_thousands_of_ranks(ranks):
-    shares = np.sort(np.random.default_rng(0).integers(10**9, size=(ranks, 2000)))
-    step = 2000 // 64
-    sample = np.sort(
-        np.concatenate([regular_sample(shares[k], step, k, ranks) for k in range(ranks)])
-    )
-    cuts = sample[np.arange(1, ranks) * sample.size // ranks]
-    sizes = np.bincount(np.searchsorted(cuts, shares.ravel()))
-    assert sizes.max() < 1.6 * sizes.mean()
 
 
 @pytest.mark.parametrize("options", [["-c", 3000], ["--hidden", 4, "--max-iter", 60]], ids=str)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from hpcopt.backends.columns import FEW, NARROW, Columns, Routes
 from hpcopt.io.rows import Rows
 from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.pattern import Runs
 
 _SAMPLE = 1 << 18  # entries
 
@@ -28,24 +28,30 @@ def plan_columns(
         return _replicated(ids, comm, sample)
 
     # Each rank keeps the books for one range of ids, so that none needs to see them all.
-    touched = comm.deal(np.split(ids, comm.cut_by_range(ids)))
-    in_range = distinct(np.concatenate(touched))
+    to_keepers = comm.by_range(ids)
+    touched = comm.exchange(to_keepers, ids)
+    in_range = distinct(touched)
     width = int(comm.total(in_range.size)[0])
     if width <= NARROW or not shard:
         return _replicated(comm.concatenate(in_range), comm, sample)
 
     # The matrix has its columns grouped by owner, so that each message is one slice.
-    owners = np.concatenate(comm.deal(_elect_owners(touched, in_range, comm)))
+    elected = _elect_owners(touched, to_keepers.received, in_range, comm.rank)
+    owners = comm.exchange(to_keepers.reversed(), elected)
     keys = [owners] if sample is None else [_rarity(_counts(ids, sample)), owners]
     ids = ids[np.lexsort(keys)]
-    ends = np.cumsum(np.bincount(owners, minlength=comm.size)).tolist()
-    segments = [slice(start, stop) for start, stop in pairwise([0, *ends])]
+    return Columns(ids, width, _routes(ids, np.bincount(owners, minlength=comm.size), comm))
 
-    # Each owner learns which of its columns the others touch.
-    wanted = comm.deal([ids[segment] for segment in segments])
-    own = ColumnIndex(wanted[comm.rank])
-    wanted[comm.rank] = ids[:0]  # It sends nothing to itself.
-    return Columns(ids, width, Routes(segments, lent=[own.find(theirs) for theirs in wanted]))
+
+def _routes(ids: np.ndarray, counts: np.ndarray, comm: Communicator) -> Routes:
+    """Tell each owner which of its columns this rank touches. `counts` says how many they are."""
+    pattern = comm.pattern(counts)
+    own = pattern.sent.of_rank(comm.rank)
+    to_owners = pattern._replace(
+        sent=pattern.sent.without(comm.rank),
+        received=Runs.of(pattern.received.without(comm.rank).counts),
+    )
+    return Routes(own, to_owners, lent=ColumnIndex(ids[own]).find(comm.exchange(to_owners, ids)))
 
 
 def _replicated(ids: np.ndarray, comm: Communicator, sample: np.ndarray | None) -> Columns:
@@ -75,16 +81,14 @@ def first_entries(blocks: Sequence[Rows]) -> np.ndarray:
 
 
 def _elect_owners(
-    touched: list[np.ndarray], in_range: np.ndarray, comm: Communicator
-) -> list[np.ndarray]:
-    """Return the owners of each rank's ids, drawn at random among the ranks that touch them."""
-    index = ColumnIndex(in_range)
-    rng = np.random.default_rng(comm.rank)
-    places = [index.find(ids).astype(np.intp) for ids in touched]
+    touched: np.ndarray, senders: Runs, in_range: np.ndarray, seed: int
+) -> np.ndarray:
+    """Return the owner of each touched id, drawn at random among the ranks that have sent it."""
+    ranks = senders.counts.size
+    places = ColumnIndex(in_range).find(touched).astype(np.intp)
+    # The highest draw wins, and carries its rank in the low 32 bits.
+    draws = np.random.default_rng(seed).integers(1 << 30, size=touched.size) << 32
+    draws |= np.repeat(np.arange(ranks), senders.counts)
     best = np.zeros(in_range.size, np.int64)
-    for rank, theirs in enumerate(places):
-        # The highest draw wins, and carries its rank in the low 32 bits.
-        draws = rng.integers(1 << 30, size=theirs.size) << 32 | rank
-        best[theirs] = np.maximum(best[theirs], draws)
-    owners = (best & 0xFFFFFFFF).astype(np.min_scalar_type(comm.size))
-    return [owners[theirs] for theirs in places]
+    np.maximum.at(best, places, draws)
+    return (best & 0xFFFFFFFF).astype(np.min_scalar_type(ranks))[places]

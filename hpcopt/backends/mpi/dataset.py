@@ -68,6 +68,9 @@ class MpiDataset:
     def row_values(self, function: Callable[[Rows, int], T]) -> RowValues[T]:
         return RowValues(self.collect(function), self.workers.comm)
 
+    def own_blocks(self) -> list[Rows]:
+        return self.blocks
+
     def ids_in_use(self) -> Array:
         return plan_columns(ids_in_use(self.blocks, Threads()), self.workers.comm, shard=False).ids
 

@@ -8,98 +8,100 @@ import numpy as np
 
 from hpcopt.backends.columns import Columns
 from hpcopt.matrices import packing_kernels
+from hpcopt.parallel.ranges import Lookup, Ranges
 from hpcopt.parallel.space import ReorderedSpace, Sharding, Space
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
 
 
-class ShardedSpace(ReorderedSpace):
+class ShardedSpace(Space):
     """A sharded space keeps each column at one rank, and sends it only to those that touch it."""
 
     is_whole = holds_all_it_touches = False
 
     def __init__(self, workers: Workers, columns: Columns, n_outputs: int) -> None:
         assert columns.routes
-        self.segments, self.lent = columns.routes.segments, columns.routes.lent
-        super().__init__(workers, columns.ids[self.segments[workers.comm.rank]], n_outputs)
-        self.local_size = columns.ids.size  # the columns of this rank's matrix
+        self.routes = columns.routes
+        super().__init__(workers, self._held(columns), n_outputs)
         self.width = columns.width
 
-    def total(self, partial: Array) -> Array:
-        return self.comm.sum(partial)
+    @property
+    def ranges(self) -> Ranges:
+        return self._lookup.ranges
+
+    @property
+    def runs(self) -> list[slice]:
+        start, size = self.ranges.start, self.ranges.ids.size
+        return [slice(start * self.n_outputs, (start + size) * self.n_outputs)]
 
     def spread(self, vector: Array) -> Array:
         """Fetch from their owners the entries for the columns of this rank's matrix."""
-        local = np.empty(self.local_size, vector.dtype)
-        outgoing = [np.empty(places.size, vector.dtype) for places in self.lent]
-        for places, message in zip(self.lent, outgoing, strict=True):
-            packing_kernels.look_up(vector, places, message)
-        outgoing[self.comm.rank] = vector
-        self.comm.exchange(outgoing, [local[segment] for segment in self.segments])
+        routes = self.routes
+        outgoing = np.empty(routes.lent.size, vector.dtype)
+        packing_kernels.look_up(vector, routes.lent, outgoing)
+        local = self.comm.exchange(routes.to_owners.reversed(), outgoing)
+        local[routes.own] = vector
         self.comm.counters.broadcasts += 1
         return local
 
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
         """Add up each column's partial sums at its owner, and sum the scalars over the ranks."""
-        incoming = [np.empty(places.size, local.dtype) for places in self.lent]
-        vector = incoming[self.comm.rank] = np.empty(self.size, local.dtype)
-        self.comm.exchange([local[segment] for segment in self.segments], incoming)
+        routes = self.routes
+        vector = local[routes.own].copy()
+        packing_kernels.add_at(self.comm.exchange(routes.to_owners, local), routes.lent, vector)
         self.comm.counters.reductions += 1
-        for places, message in zip(self.lent, incoming, strict=True):
-            packing_kernels.add_at(message, places, vector)
         return vector, self.comm.sum(scalars) if scalars.size else scalars
 
-    def whole(self, vector: Array) -> Array:
-        return self.comm.concatenate(vector)[self._order]
+    def in_order(self, vector: Array) -> Array:
+        return self._lookup.put(vector[self.own].reshape(-1, self.n_outputs)).ravel()
 
-    def on_root(self, vectors: Array) -> Array:
-        """Gather whole vectors at the root, one at a time. The other ranks get empty ones."""
-        rows = []
-        for vector in np.atleast_2d(vectors):
-            nothing = vector[:0]
-            shards = self.comm.deal([vector] + [nothing] * (self.comm.size - 1))
-            order = self._order  # Its first use is collective, so every rank must ask.
-            rows.append(np.concatenate(shards)[order] if self.comm.is_root else nothing)
-        width = self.width if self.comm.is_root else 0
-        return np.reshape(rows, (*vectors.shape[:-1], width)).astype(vectors.dtype, copy=False)
+    def from_order(self, runs: Array) -> Array:
+        vectors = np.empty((*runs.shape[:-1], self.size), runs.dtype)
+        for row in np.ndindex(runs.shape[:-1]):
+            owned = self._lookup.fetch(runs[row].reshape(-1, self.n_outputs))
+            vectors[row] = self._from_owners(owned.ravel())
+        return vectors
+
+    def _held(self, columns: Columns) -> Array:
+        """Return the ids of the entries that a vector has on this rank."""
+        return columns.ids[self.routes.own]
+
+    def _from_owners(self, owned: Array) -> Array:
+        """Return a vector, given the entries that this rank owns."""
+        return owned
 
     @cached_property
-    def _order(self) -> Array:
-        return np.argsort(self.comm.concatenate(self.ids), kind="stable")
+    def _lookup(self) -> Lookup:
+        """Its first use is collective, like everything else that is in order."""
+        features = (self.ids[self.own][:: self.n_outputs] // self.n_outputs).astype(np.uint32)
+        return Lookup(Ranges.of(self.comm, features), features)
 
 
-class OverlappingSpace(ReorderedSpace):
+class OverlappingSpace(ShardedSpace):
     """In an overlapping space, a rank holds every column that it touches.
 
     Only sums communicate, and only in the shared columns. That is more arithmetic than sharding,
     but lets a method try many points between two rounds.
     """
 
-    is_whole = False
+    holds_all_it_touches = True
 
     def __init__(self, workers: Workers, columns: Columns, n_outputs: int) -> None:
-        super().__init__(workers, columns.ids, n_outputs)
-        self.shards = ShardedSpace(workers, columns, n_outputs)
-        self.width = columns.width
-        self.own = self.shards.segments[workers.comm.rank]
+        super().__init__(workers, columns, n_outputs)
+        self.own = self.routes.own
 
     @cached_property
     def ranks_holding(self) -> Array:
         """Return, for each column, how many ranks touch it."""
-        shards = self.shards
-        counts = np.ones(shards.size, np.min_scalar_type(self.comm.size))
-        for places in shards.lent:
-            counts[places] += 1
+        lent = self.routes.lent.astype(np.intp)
+        counts = 1 + np.bincount(lent, minlength=self.own.stop - self.own.start)
         self.comm.counters.broadcasts -= 1  # A byte or two for each column is no vector round.
-        return shards.spread(counts).astype(np.int64)
+        return self._from_owners(counts.astype(np.min_scalar_type(self.comm.size))).astype(np.int64)
 
-    def total(self, partial: Array) -> Array:
-        return self.comm.sum(partial)
-
-    def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
+    def partial_dots(self, *pairs: tuple[Array, Array]) -> Array:
         parts = [np.atleast_1d(a[..., self.own] @ b[self.own]) for a, b in pairs]
-        return self.total(np.concatenate(parts, dtype=np.float64)).tolist()
+        return np.concatenate(parts, dtype=np.float64)
 
     def combine(self, factors: Array, vectors: Array) -> Array:
         # BLAS rounds by position, and the copies of a column must stay equal to the last bit.
@@ -108,15 +110,18 @@ class OverlappingSpace(ReorderedSpace):
             out += factor * vector
         return out
 
+    def spread(self, vector: Array) -> Array:
+        return vector
+
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
-        vector, scalars = self.shards.collect(local, scalars)
-        return self.shards.spread(vector), scalars
+        owned, scalars = super().collect(local, scalars)
+        return self._from_owners(owned), scalars
 
-    def whole(self, vector: Array) -> Array:
-        return self.shards.whole(vector[self.own])
+    def _held(self, columns: Columns) -> Array:
+        return columns.ids
 
-    def on_root(self, vectors: Array) -> Array:
-        return self.shards.on_root(vectors[..., self.own])
+    def _from_owners(self, owned: Array) -> Array:
+        return super().spread(owned)
 
 
 def space_for(workers: Workers, columns: Columns, sharding: Sharding, n_outputs: int = 1) -> Space:

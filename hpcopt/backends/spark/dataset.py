@@ -64,6 +64,9 @@ class SparkDataset:
     def row_values(self, function: Callable[[Rows, int], T]) -> SparkRowValues[T]:
         return SparkRowValues(self._by_block(function), self.shape.rows)
 
+    def own_blocks(self) -> list[Rows]:
+        return []
+
     def ids_in_use(self) -> Array:
         return self.shards.sum(_ids, add=_union)
 

@@ -27,5 +27,5 @@ class SparkPartitions(Partitions):
     def gather(self, task: Callable[..., Any]) -> list[Any]:
         return self.shards.gather(task)
 
-    def _own_sum(self, task: Callable[..., Sum], arguments: tuple[Any, ...]) -> Sum:
+    def own_sum(self, task: Callable[..., Sum], *arguments: Any) -> Sum:
         return self.shards.sum(task, *arguments, counters=self.space.comm.counters)

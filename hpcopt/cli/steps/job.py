@@ -15,7 +15,7 @@ from hpcopt.cli.steps.paths import check_paths
 from hpcopt.cli.steps.signals import Signals
 from hpcopt.errors import InputError
 from hpcopt.io.text.streams import STANDARD_INPUT
-from hpcopt.model_files import load_model
+from hpcopt.model_files import load_on_ranks, save_from_ranks
 from hpcopt.optimize.checkpoints.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from hpcopt.optimize.driver import Callback, Monitor
 from hpcopt.optimize.early_stopping import EarlyStopping
@@ -79,19 +79,17 @@ def solve_context(
 
 
 def save_model(fit: Fit, path: str, comm: Communicator) -> str:
-    """Save the model on rank 0, and return where it is, for the summary.
+    """Save the model, and return where it is, for the summary.
 
     A run that was cut off never replaces an earlier model.
     """
     if fit.reason is StopReason.SIGNAL:
         return "not written yet"
-    with comm.together():
-        if comm.is_root:
-            if fit.reason is StopReason.INTERRUPTED and os.path.exists(path):
-                stem, suffix = os.path.splitext(path)
-                path = f"{stem}.interrupted{suffix}"
-                log.warning("the earlier model is kept; the weights so far are in %s", path)
-            fit.model.save(path)
+    if fit.reason is StopReason.INTERRUPTED and comm.broadcast(os.path.exists(path)):
+        stem, suffix = os.path.splitext(path)
+        path = f"{stem}.interrupted{suffix}"
+        log.warning("the earlier model is kept; the weights so far are in %s", path)
+    save_from_ranks(fit.model, path, comm)
     return path
 
 
@@ -103,8 +101,7 @@ def _default_model_name(data: str) -> str:
 
 def _load_init(path: str, comm: Communicator, family: type) -> Any:
     """Open the model to start from, and refuse one of another family."""
-    with comm.together():
-        model = load_model(path)
+    model = load_on_ranks(path, comm)
     if type(model) is not family:
         raise InputError(f"{path}: is another kind of model than this command makes.")
     return model

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ class Scoring:
 
     def scored(self, step: Step) -> list[tuple[Rows, np.ndarray]]:
         """Return each block with its scores, up to this rank's first fault."""
-        results, scored = self.workers.threads.map(self._scores, step.blocks), []
+        model = self.model.for_rows(step.blocks)
+        results, scored = self.workers.threads.map(partial(_scores, model), step.blocks), []
         for block, result in zip(step.blocks, results, strict=True):
             if isinstance(result, BadRow):
                 row = self._rows_by_round[step.round] + result.row
@@ -55,8 +57,9 @@ class Scoring:
             row = sum(comm.gather(before)) + first.row
             raise InputError(f"{source}, row {row + 1}: {first.cause}")
 
-    def _scores(self, block: Rows) -> np.ndarray | BadRow:
-        try:
-            return self.model.scores(block)
-        except BadRow as bad:
-            return bad
+
+def _scores(model: Predictor, block: Rows) -> np.ndarray | BadRow:
+    try:
+        return model.scores(block)
+    except BadRow as bad:
+        return bad

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from hpcopt.errors import OutputError
+from hpcopt.io.guard import write_all
 from hpcopt.io.output import is_stream, replacing, temporary_name
 from hpcopt.parallel.communicator import Communicator
 
@@ -30,12 +31,6 @@ def writing_together(name: str, comm: Communicator) -> Iterator[None]:
             raise
         except OSError as error:
             raise OutputError(f"{name}: not written: {error.strerror or error}.") from None
-
-
-def write_all(descriptor: int, view: memoryview, offset: int) -> None:
-    while view:
-        done = os.pwrite(descriptor, view, offset)
-        view, offset = view[done:], offset + done
 
 
 class SharedFile:

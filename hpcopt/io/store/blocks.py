@@ -6,8 +6,6 @@ that has the array where its bytes belong in the file. So the bulk never passes 
 
 from __future__ import annotations
 
-import io
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -17,7 +15,8 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from hpcopt.io import hdf5
-from hpcopt.io.files.writing import SharedFile, shared_file, write_all, writing_together
+from hpcopt.io.files.writing import SharedFile, shared_file, writing_together
+from hpcopt.io.guard import Guard
 from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
@@ -135,7 +134,7 @@ class BlockWriter:
 def writing_blocks(name: str, kind: hdf5.Kind, comm: Communicator) -> Iterator[BlockWriter]:
     """Write a file of blocks on all ranks. It is absent, or as it was, until it is whole."""
     with shared_file(name, comm) as shared:
-        guard = _Guard(shared.file.fileno())
+        guard = Guard(shared.file.fileno())
         with ExitStack() as stack:
             file = None
             if comm.is_root:
@@ -177,45 +176,3 @@ class BlockIndex:
 
 def _bytes_of(array: Array) -> Array:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-
-
-class _Guard(io.RawIOBase):
-    """This is the file as HDF5 sees it. It has no buffer, since other ranks write in between.
-
-    It keeps a failed write from HDF5, which would go on failing, loudly, until the process ends.
-    """
-
-    def __init__(self, descriptor: int) -> None:
-        self.descriptor, self.position = descriptor, 0
-        self.error: OSError | None = None
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        end = os.fstat(self.descriptor).st_size if whence == os.SEEK_END else 0
-        self.position = end + offset
-        return self.position
-
-    def tell(self) -> int:
-        return self.position
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        view[:] = os.pread(self.descriptor, len(view), self.position).ljust(len(view), b"\0")
-        self.position += len(view)
-        return len(view)
-
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        start, self.position = self.position, self.position + len(view)
-        self._attempt(lambda: write_all(self.descriptor, view, start))
-        return len(view)
-
-    def truncate(self, size: int | None = None) -> int:
-        end = self.position if size is None else size
-        self._attempt(lambda: os.ftruncate(self.descriptor, end))
-        return end
-
-    def _attempt(self, action: Callable[[], None]) -> None:
-        try:
-            action()
-        except OSError as error:
-            self.error = self.error or error

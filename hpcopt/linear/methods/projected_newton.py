@@ -19,6 +19,7 @@ from hpcopt.optimize.methods.cg import minimise_model
 from hpcopt.optimize.methods.fallback import in_best_precision
 from hpcopt.optimize.nonsmooth.backtracking import backtrack
 from hpcopt.optimize.nonsmooth.objective import Face
+from hpcopt.optimize.preconditioners import Identity
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
 from hpcopt.parallel.space import Vector
@@ -82,13 +83,13 @@ class ProjectedNewton:
         lower, upper, moving = face
         gained, promised = 0.0, 1e-300
         is_plain = self.context.options.preconditioner == "none"
-        preconditioner = (lambda moving: np.copy) if is_plain else hessian.preconditioners()
+        preconditioner = (lambda moving: Identity()) if is_plain else hessian.preconditioners()
         for _ in range(_MOST_FACES):
             model = minimise_model(
                 lambda v, moving=moving: moving * hessian.times(v),  # type: ignore[misc]
                 moving * gradient,
                 preconditioner(moving),
-                space.dot,
+                space,
                 forcing=forcing,
                 max_products=_MOST_PRODUCTS,
             )

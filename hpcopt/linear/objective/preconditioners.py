@@ -38,7 +38,10 @@ class Diagonal:
 @checkpointed
 @dataclass(frozen=True, eq=False)
 class Centred:
-    """This inverts a diagonal plus the mean row's direction, by Sherman and Morrison's formula."""
+    """This inverts a diagonal plus the mean row's direction, by Sherman and Morrison's formula.
+
+    It is a `Split` preconditioner, with one column of C for each output.
+    """
 
     space: Space
     inverse: Vector
@@ -46,9 +49,17 @@ class Centred:
     is_costly = False
 
     def solve(self, v: Array) -> Array:
-        out = v * self.inverse
-        out -= times_each_output(self.correction, self.space.dots_by_output(self.correction, v))
-        return out
+        return self.corrected(self.uncorrected(v), self.space.total(self.partial_projections(v)))
+
+    def uncorrected(self, v: Array) -> Array:
+        return v * self.inverse
+
+    def partial_projections(self, v: Array) -> Array:
+        return self.space.partial_dots_by_output(self.correction, v)
+
+    def corrected(self, uncorrected: Array, projections: Array) -> Array:
+        uncorrected -= times_each_output(self.correction, projections)
+        return uncorrected
 
 
 @checkpointed

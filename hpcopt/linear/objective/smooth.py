@@ -73,23 +73,29 @@ class LinearObjective:
     def at(self, w: Array) -> LinearPoint:
         local = self.partitions.spread(w)
         state = RowCache(tasks.state_at, self.loss, local)
-        gradient, (loss,) = self.sweep(tasks.value_and_gradient, self.loss, local, state)
-        return self._point(w, float(loss), gradient, state)
+        self.passes += 1
+        gradient, loss = self.partitions.own_sum(tasks.value_and_gradient, self.loss, local, state)
+        assert gradient is not None
+        return self._point(w, *self.space.collect(gradient, loss + self._penalty_share(w)), state)
 
     def adopt(self, point: LinearPoint) -> LinearPoint:
         """Return a point of the same loss under another penalty as one of this objective."""
-        _, (loss,) = self.partitions.sum(tasks.total_loss, point.state)
+        _, loss = self.partitions.own_sum(tasks.total_loss, point.state)
+        value = self.space.comm.sum(loss + self._penalty_share(point.w))
         gradient = point.gradient - point.objective.ridge * self.penalised(point.w)
-        return self._point(point.w, float(loss), gradient, point.state)
+        return self._point(point.w, gradient, value, point.state)
+
+    def _penalty_share(self, w: Array) -> Array | float:
+        """Return this rank's share of the penalty, which is summed with the loss."""
+        if not self.ridge:
+            return 0.0
+        return self.ridge / 2 * self.space.share(self.space.partial_dots((self.penalised(w), w)))
 
     def _point(
-        self, w: Array, loss: float, loss_gradient: Array, state: RowCache[RowState]
+        self, w: Array, loss_gradient: Array, value: Array, state: RowCache[RowState]
     ) -> LinearPoint:
-        if not self.ridge:
-            return LinearPoint(self, loss, loss_gradient, state, w)
-        penalised = self.penalised(w)
-        value = loss + self.ridge / 2 * self.space.dot(penalised, w)
-        return LinearPoint(self, value, loss_gradient + self.ridge * penalised, state, w)
+        gradient = loss_gradient + self.ridge * self.penalised(w) if self.ridge else loss_gradient
+        return LinearPoint(self, float(value[0]), gradient, state, w)
 
     def mean_row(self, dtype: type) -> Array:
         """Return the rows' mean, weighted by each output's costs."""
@@ -175,7 +181,10 @@ class LinearPoint(LinearEstimate):
 
 
 class LinearLine:
-    """This is the objective along a direction. Only its first Taylor expansion takes a pass."""
+    """This is the objective along a direction. Only its first Taylor expansion takes a pass.
+
+    Its slope and length ride along with that expansion, unless they are asked for before.
+    """
 
     def __init__(self, start: LinearEstimate, direction: Array) -> None:
         self.start, self.direction, self.value = start, direction, start.value
@@ -186,19 +195,31 @@ class LinearLine:
         others = [gradient, direction]
         if objective.free is not None:
             others.append(self.penalised)
-        self.slope, *squares = objective.space.dots(*((other, direction) for other in others))
-        self.length, self.curvature = squares[0] ** 0.5, objective.ridge * squares[-1]
+        self._partial = objective.space.partial_dots(*((other, direction) for other in others))
+        self._products: list[float] = []
         self.changes = RowCache(
             tasks.changes_along, start.state, objective.partitions.spread(direction)
         )
         objective.passes += 1
+
+    @property
+    def slope(self) -> float:
+        return self._product(0)
+
+    @property
+    def length(self) -> float:
+        return self._product(1) ** 0.5
+
+    def _product(self, which: int) -> float:
+        self._products = self._products or self.objective.space.total(self._partial.copy()).tolist()
+        return self._products[which]
 
     def taylor(self, step: float, degree: int) -> list[float]:
         # The tangent is known from the gradient. Summing only what lies beyond it avoids the
         # cancellation between the slopes of loss and penalty, which float32 could not afford.
         assert 1 <= degree <= MAX_DEGREE
         objective = self.objective
-        _, sums = objective.partitions.sum(
+        _, own = objective.partitions.own_sum(
             tasks.taylor_beyond_tangent,
             objective.loss,
             self.start.state,
@@ -206,8 +227,10 @@ class LinearLine:
             float(step),
             degree,
         )
+        products, sums = objective.space.total_with(self._partial, own)
+        self._products = self._products or products.tolist()
         terms = sums.tolist()
-        curvature = self.curvature
+        curvature = objective.ridge * self._product(-1)
         terms[0] += step * (self.slope + step * curvature / 2)
         terms[1] += self.slope + step * curvature
         if degree >= 2:

@@ -9,11 +9,13 @@ import time
 from dataclasses import asdict, replace
 from typing import Any
 
+import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
-from hpcopt.optimize.checkpoints.state import flatten, unflatten
+from hpcopt.io.pieces import write_pieces
+from hpcopt.optimize.checkpoints.state import flatten, in_pieces, read_arrays, unflatten
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.progress import Snapshot
 from hpcopt.optimize.protocols import Objective
@@ -65,13 +67,16 @@ class Checkpointer:
         if not self.exists:
             return None
         space = objective.space
-        ids = space.feature_ids()
+        ids = space.in_order(space.ids)
         with self.comm.together(), hdf5.reading(self.path, CHECKPOINT) as file:
-            if not np.array_equal(hdf5.dataset(file, "ids", "u", [None])[:], ids):
+            saved_ids = hdf5.dataset(file, "ids", "u", [None])
+            if space.has_ids and not (
+                saved_ids.size == space.width and np.array_equal(space.runs_of(saved_ids), ids)
+            ):
                 raise self._refusal("the data has other features in use")
             tree = json.loads(file.attrs["snapshot"])
-            arrays = {name: file["arrays"][name][...] for name in file["arrays"]}
-            gradient = hdf5.dataset(file, "gradient", "f", [space.width])[:]
+            arrays = read_arrays(tree, file["arrays"], objective)
+            gradient = space.runs_of(hdf5.dataset(file, "gradient", "f", [space.width]))
         try:
             snapshot: Snapshot = unflatten(tree, arrays, objective)
         except (KeyError, TypeError, IndexError, hdf5.Damaged) as error:
@@ -81,7 +86,7 @@ class Checkpointer:
         point = snapshot.state.point
         scale = snapshot.cold_gradient_norm + objective.convexity * space.norm(point.w)
         share = _SAME_FLOAT32_GRADIENT if point.w.dtype == np.float32 else _SAME_GRADIENT
-        if not space.norm(point.gradient - space.part(gradient)) <= share * scale:
+        if not space.norm(point.gradient - space.from_order(gradient)) <= share * scale:
             raise self._refusal("the data has the same shape, but other values or labels")
         log.info("resuming from iteration %d of %s", snapshot.progress.iteration, self.path)
         return snapshot
@@ -90,23 +95,25 @@ class Checkpointer:
         return time.monotonic() - self.saved_at >= self.interval
 
     def save(self, snapshot: Snapshot) -> None:
-        """Write the snapshot from the root. Every rank must call this."""
+        """Write the snapshot. Every rank must call this."""
         space = self.objective.space
         counters = replace(self.comm.counters)
-        tree, arrays = flatten(snapshot, self.objective)
-        ids = space.feature_ids()
-        gradient = space.on_root(snapshot.state.point.gradient)
-        with self.comm.together():
-            if self.comm.is_root:
-                with hdf5.writing(self.path, CHECKPOINT) as file:
-                    file.attrs["identity"] = _as_attribute(self.identity)
-                    file.attrs["settings"] = _as_attribute(asdict(self.options))
-                    file.attrs["snapshot"] = _as_attribute(tree)
-                    hdf5.put(file, "ids", ids)
-                    hdf5.put(file, "gradient", gradient)
-                    group = file.create_group("arrays")
-                    for name, array in arrays.items():
-                        hdf5.put(group, name, array)
+        tree, small, large = flatten(snapshot, self.objective)
+        arrays = {f"arrays/{name}": array for name, array in large.items()}
+        arrays["gradient"] = in_pieces(space, snapshot.state.point.gradient)
+        if space.has_ids:
+            arrays["ids"] = in_pieces(space, space.ids)
+
+        def describe(file: h5py.File) -> None:
+            file.attrs["identity"] = _as_attribute(self.identity)
+            file.attrs["settings"] = _as_attribute(asdict(self.options))
+            file.attrs["snapshot"] = _as_attribute(tree)
+            if not space.has_ids:
+                hdf5.put(file, "ids", space.ids)
+            for name, array in small.items():
+                hdf5.put(file, f"arrays/{name}", array)
+
+        write_pieces(self.path, CHECKPOINT, self.comm, describe, arrays)
         self.comm.counters = counters  # They count the solve alone, with or without checkpoints.
         self.saved_at = time.monotonic()
 

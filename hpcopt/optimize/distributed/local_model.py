@@ -182,8 +182,8 @@ def _by_cg(context: MethodContext, start: ModelPoint, dtype: type, steps: int) -
     found = minimise_model(
         start.model.fixed_hessian_times,
         start.gradient.astype(dtype),
-        preconditioner.solve,
-        context.space.dot,
+        preconditioner,
+        context.space,
         forcing=_FORCING,
         max_products=steps,
     )

@@ -41,14 +41,15 @@ class Pels:
 
     def __call__(self, line: Line, guess: float | None) -> float:
         """Return a step near the minimum of the line, expanding first about `guess` or 0."""
+        step = guess or 0.0
+        first = line.taylor(step, DEGREE)  # The line's slope comes with it, in the same round.
         if not line.slope < 0 < line.length < math.inf:
             raise Stalled
         low = End(0.0, [0.0, line.slope])
         high: End | None = None
-        step = guess or 0.0
-        for _ in range(_MAX_EXPANSIONS):
+        for expansion in range(_MAX_EXPANSIONS):
             self.evaluations += 1
-            terms = line.taylor(step, DEGREE)
+            terms = line.taylor(step, DEGREE) if expansion else first
             latest = End(step, terms)
             is_lower = step == 0 or terms[0] <= low.terms[0] + ROUNDING * abs(line.value)
             if is_lower and terms[1] <= 0:

@@ -19,6 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcopt.optimize.preconditioners import split
+from hpcopt.optimize.protocols import Preconditioner
+from hpcopt.parallel.space import Space
+
 Array = np.ndarray
 
 
@@ -34,25 +38,27 @@ class ModelStep(NamedTuple):
 def minimise_model(
     hessian_times: Callable[[Array], Array],
     gradient: Array,
-    precondition: Callable[[Array], Array],
-    dot: Callable[[Array, Array], float],
+    preconditioner: Preconditioner,
+    space: Space,
     radius: float = math.inf,
     forcing: float = 0.1,
     max_products: int = 250,
 ) -> ModelStep:
     """Minimise g.s + s.H.s / 2 until the residual has shrunk by the factor `forcing`."""
     step = np.zeros_like(gradient)
-    residual = -gradient
-    direction = precondition(residual)
-    rr = first_rr = dot(residual, direction)  # r.inverse(M).r
+    kind = _Residual if space.is_whole else _ShardedResidual
+    residual = kind(-gradient, preconditioner, space)
+    direction = residual.preconditioned.copy()
+    first_rr = residual.square
     # s.M.s, s.M.d and d.M.d follow from recurrences, so M itself is never needed.
-    ss, sd, dd = 0.0, 0.0, rr
+    ss, sd, dd = 0.0, 0.0, first_rr
     decrease = 0.0
     for _ in range(max_products):
-        if not forcing * forcing * first_rr < rr < math.inf:
+        if not forcing * forcing * first_rr < residual.square < math.inf:
             break
         product = hessian_times(direction)
-        curvature = dot(direction, product)
+        curvature = residual.curvature(direction, product)
+        rr = residual.square
         alpha = rr / curvature if curvature > 0 else math.inf
 
         next_ss = ss + alpha * (2 * sd + alpha * dd)
@@ -67,16 +73,60 @@ def minimise_model(
             return ModelStep(step + alpha * direction, decrease, radius, at_boundary=True)
 
         step += alpha * direction
-        residual -= alpha * product
+        residual.subtract(alpha, product)
         ss = next_ss
         decrease += alpha * rr / 2
 
-        preconditioned = precondition(residual)
-        previous_rr = rr
-        rr = dot(residual, preconditioned)
-        beta = rr / previous_rr
+        beta = residual.square / rr
         sd = beta * (sd + alpha * dd)
-        dd = rr + beta * beta * dd
+        dd = residual.square + beta * beta * dd
         direction *= beta
-        direction += preconditioned
+        direction += residual.preconditioned
     return ModelStep(step, decrease, math.sqrt(ss), at_boundary=False)
+
+
+class _Residual:
+    """This is the residual r, with inverse(M) r and their product, the `square`."""
+
+    def __init__(self, vector: Array, preconditioner: Preconditioner, space: Space) -> None:
+        self.vector, self.preconditioner, self.space = vector, preconditioner, space
+        self._precondition()
+
+    def curvature(self, direction: Array, product: Array) -> float:
+        return self.space.dot(direction, product)
+
+    def subtract(self, alpha: float, product: Array) -> None:
+        self.vector -= alpha * product
+        self._precondition()
+
+    def _precondition(self) -> None:
+        self.preconditioned = self.preconditioner.solve(self.vector)
+        self.square = self.space.dot(self.vector, self.preconditioned)
+
+
+class _ShardedResidual(_Residual):
+    """This residual takes one reduction for each product with the Hessian, instead of three.
+
+    It predicts the next square from products that are known before alpha is, and corrects that
+    in the next reduction (Chen and Carson 2020).
+    """
+
+    def curvature(self, direction: Array, product: Array) -> float:
+        parts, z = split(self.preconditioner), self.preconditioned
+        scaled = parts.uncorrected(product)
+        pairs = (direction, product), (self.vector, z), (z, product), (scaled, product)
+        sums, projections = self.space.totals(
+            self.space.partial_dots(*pairs), parts.partial_projections(product)
+        )
+        curvature, square, self._overlap, product_square = sums.tolist()
+        self.square = square if square > 0 else self.square
+        self._product_square = product_square - float(projections @ projections)
+        self._change = parts.corrected(scaled, projections)
+        return curvature
+
+    def subtract(self, alpha: float, product: Array) -> None:
+        self.vector -= alpha * product
+        self.preconditioned -= alpha * self._change
+        self.square = max(
+            0.0, self.square - alpha * (2 * self._overlap - alpha * self._product_square)
+        )

@@ -16,7 +16,7 @@ import numpy as np
 from hpcopt.optimize.method import Method, MethodContext
 from hpcopt.optimize.methods.descent import DescentState, Move
 from hpcopt.optimize.methods.fallback import Fallback
-from hpcopt.optimize.methods.lbfgs import History, lbfgs, quasi_newton
+from hpcopt.optimize.methods.lbfgs import History, Memory, lbfgs, outdated
 from hpcopt.optimize.protocols import FirstOrderPoint, Point, Preconditioner
 from hpcopt.optimize.stopping import Stalled
 
@@ -61,27 +61,25 @@ class MixedLbfgs:
 
         The inner points' margins are freed on return, before new ones are needed.
         """
-        history, move = state.memory, state.move
-        pairs = self.context.options.history or PAIRS
+        memory = Memory(self.space, preconditioner, self.context.options.history or PAIRS)
+        history = state.memory if preconditioner is state.preconditioner else outdated(state.memory)
+        move = state.move
         here: FirstOrderPoint = state.point
         shift = self.space.zeros(self.dtype)
         is_short = state.iteration == 0 and self.space.n_outputs > 1
         length = _FIRST_RUN_LENGTH if is_short else RUN_LENGTH
-        for taken in range(1, length + 1):
-            gradient: np.ndarray = here.gradient.astype(self.dtype, copy=False)
-            direction, history = quasi_newton(
-                self.space, gradient, preconditioner, history, move, pairs
-            )
-            line = here.along(direction)
+        for taken in range(length):
+            learnt, norm = memory.learn(history, move, here.gradient.astype(self.dtype, copy=False))
+            if taken and norm is not None and self.context.target.seems_met(here.value, norm):
+                break  # Any next run learns this move again, from the exact gradient.
+            history = learnt
+            line = here.along(memory.direction(history))
             step = self.context.search(line, 1.0 if move else None)
-            move = Move(direction, step, line.slope)
-            shift += step * direction
-            if taken == length:  # The caller evaluates the last point.
-                break
-            here = line.estimate(step)
-            if self.context.target.seems_met(here.value, self.space.norm(here.gradient)):
-                break
-        assert move
+            move = Move(line.direction, step, line.slope)
+            shift += step * line.direction
+            if taken + 1 < length:  # The caller evaluates the last point.
+                here = line.estimate(step)
+        assert history and move
         return shift, history, move
 
 

@@ -35,9 +35,9 @@ class Newton:
     def propose(
         self, state: DescentState, preconditioner: Preconditioner
     ) -> tuple[np.ndarray, Any]:
-        point, dot = state.point, self.context.space.dot
+        point, space = state.point, self.context.space
         gradient: np.ndarray = point.gradient.astype(self.dtype)
-        found = minimise_model(point.hessian_times, gradient, preconditioner.solve, dot)
+        found = minimise_model(point.hessian_times, gradient, preconditioner, space)
         return found.step, None
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:

@@ -56,8 +56,8 @@ class Tron:
         model = minimise_model(
             point.hessian_times,
             point.gradient.astype(self.dtype),
-            preconditioner.solve,
-            self.space.dot,
+            preconditioner,
+            self.space,
             radius=state.radius,
             max_products=self.max_products,
         )

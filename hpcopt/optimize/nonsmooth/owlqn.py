@@ -62,14 +62,17 @@ class OwlQn:
 
 
 def _two_loops(space: Space, gradient: Array, scales: Array, steps: Array, changes: Array) -> Array:
-    """Return the L-BFGS direction by the two-loop recursion, skipping pairs without curvature."""
-    direction, used = -gradient, []
-    for s, y in zip(steps[::-1], changes[::-1], strict=True):
-        sy, sd, yy = space.dots((s, y), (s, direction), (y, scales * y))
-        if sy > 1e-10 * yy > 0:
-            direction -= sd / sy * y
-            used.append((s, y, sy, sd / sy, sy / yy))
-    direction *= scales * (used[0][-1] if used else 1.0)
-    for s, y, sy, alpha, _ in reversed(used):
-        direction += (alpha - space.dot(y, direction) / sy) * s
-    return direction
+    """Return the L-BFGS direction, from one reduction. Pairs without curvature are left out."""
+    count, scaled = len(steps), changes * scales
+    partials = (a @ b.T for a in (steps, scaled) for b in (changes, gradient))
+    overlaps, projections, gram, with_gradient = space.totals(*map(np.ravel, partials))
+    overlaps, gram = overlaps.reshape(count, count), gram.reshape(count, count)
+    used = np.flatnonzero((overlaps.diagonal() > 1e-10 * gram.diagonal()) & (gram.diagonal() > 0))
+    if not used.size:
+        return -gradient * scales
+    upper, gram = np.triu(overlaps[np.ix_(used, used)]), gram[np.ix_(used, used)]
+    gamma = upper[-1, -1] / gram[-1, -1]
+    alphas = np.linalg.solve(upper, projections[used])
+    yp = gamma * (gram @ alphas - with_gradient[used])
+    betas = np.linalg.solve(upper.T, upper.diagonal() * alphas + yp)
+    return gamma * (alphas @ scaled[used] - gradient * scales) - betas @ steps[used]

@@ -1,0 +1,62 @@
+"""This module writes an HDF5 file whose large arrays lie in pieces on the ranks.
+
+The root writes each piece as it arrives, so no rank holds a whole array. The file is the same on
+any number of ranks.
+"""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from hpcopt.io import hdf5
+from hpcopt.parallel.communicator import Communicator
+
+_CHUNK = 1 << 16  # entries under one checksum
+
+
+class Pieces(NamedTuple):
+    """This is an array that arrives in pieces, each with its index in the whole.
+
+    Going through them is collective, and yields on the root alone.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    arriving: Iterator[tuple[Any, np.ndarray]]
+
+
+def write_pieces(
+    path: str | os.PathLike[str],
+    kind: hdf5.Kind,
+    comm: Communicator,
+    describe: Callable[[h5py.File], None],
+    arrays: Mapping[str, Pieces],
+) -> None:
+    """Write the arrays, and what `describe` adds on the root. Every rank must call this."""
+    with comm.together():
+        try:
+            if comm.is_root:
+                with hdf5.writing(path, kind) as file:
+                    describe(file)
+                    for name, array in arrays.items():
+                        _put(file, name, array)
+        finally:  # A root that has failed must still take what the others send.
+            for array in arrays.values():
+                deque(array.arriving, maxlen=0)
+
+
+def _put(file: h5py.File, name: str, array: Pieces) -> None:
+    *rows, length = array.shape
+    layout: dict[str, Any] = {}
+    if all(array.shape):
+        layout = {"chunks": (*(1 for _ in rows), min(length, _CHUNK)), "fletcher32": True}
+    stored = file.create_dataset(name, array.shape, array.dtype, **layout)
+    for index, piece in array.arriving:
+        if piece.size:
+            stored[index] = piece
