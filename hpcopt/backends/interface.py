@@ -73,6 +73,9 @@ class Backend(Protocol):
     def require_memory_for_classes(self, data: Dataset, classes: int, stated: float | None) -> None:
         """Refuse classes that are too many for a score of each in every row."""
 
+    def require_memory_for_solve(self, source: str, stated: float | None, more: float) -> float:
+        """Refuse a solve that needs `more` bytes here than fit. Return the largest rank's need."""
+
     def load(self, source: str, options: ReadOptions, like: KnownFeatures | None = None) -> Dataset:
         """Read a file, a folder or a pattern of files."""
 

@@ -20,7 +20,7 @@ from hpcopt.cli.options.train import add_options, interpret
 from hpcopt.cli.reports import columns, summary, weights
 from hpcopt.cli.reports.fit import report_fit
 from hpcopt.cli.steps.job import Job, prepare_job, save_model, solve_context
-from hpcopt.cli.steps.loading import load
+from hpcopt.cli.steps.loading import load, stated_memory
 from hpcopt.cli.steps.search import search
 from hpcopt.io.hdf5 import is_hdf5_name
 from hpcopt.kernels.jit import clock
@@ -110,6 +110,9 @@ def _train(
                 standard_errors=options.standard_errors,
                 summarize=True,
                 may_shard=True,
+                require_memory=partial(
+                    backend.require_memory_for_solve, data.name, stated_memory(options)
+                ),
             )
         saved_at = save_model(fit, job.model_path, comm)
 

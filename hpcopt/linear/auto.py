@@ -23,6 +23,7 @@ from hpcopt.linear.direct.hessian import tail_width
 from hpcopt.linear.features import FeatureMap
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.registry import SOLVERS
+from hpcopt.optimize.distributed.fadl import as_published
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.solve import SolveContext
 from hpcopt.parallel.space import Sharding
@@ -208,6 +209,8 @@ def before_packing(
     solver = options.solver
     if solver == "tera":
         options = replace(options, preconditioner="none", warm_start=options.warm_start or "sgd")
+    if options.variant == "paper":
+        options = as_published(options)
     search = "pels" if options.line_search == "auto" else options.line_search
     # `--preconditioner none` asks for the methods as published, so it keeps float64 too.
     can_round = (solver == "auto" or SOLVERS[solver].float32) and options.preconditioner != "none"

@@ -51,7 +51,7 @@ def check_compatibility(
 def _refuse_state_beside_rows(options: SolverOptions, is_hinge: bool) -> None:
     """Refuse a method that keeps values for each row, on a back end that may lose them."""
     name = options.solver
-    start = options.warm_start or ("sgd" if name == "tera" else "none")
+    start = options.warm_start or ("sgd" if name == "tera" or options.variant else "none")
     refused = {
         "the plain hinge or insensitive loss": is_hinge,
         f"the solver {name}": name in SOLVERS and SOLVERS[name].keeps_rows_state,

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from hpcopt.backends.partitions import Partitions
 from hpcopt.linear import auto
 from hpcopt.linear.features import FeatureMap
 from hpcopt.linear.losses.squared import Squared
+from hpcopt.linear.memory import solve_bytes
 from hpcopt.linear.model import LinearModel
 from hpcopt.linear.objective.composite import Composite
 from hpcopt.linear.objective.local import PartitionedLinearObjective
@@ -42,11 +45,13 @@ def fit_linear(
     standard_errors: bool = False,
     summarize: bool = False,
     may_shard: bool = False,
+    require_memory: Callable[[float], float] | None = None,
 ) -> Fit[LinearModel]:
     """Fit a linear model to the rows that a back end has read. The data set is used up.
 
     With `summarize`, two more passes find the features' deviations and a regression's deviance.
     With `may_shard`, each rank gets only its range of a wide model's features.
+    `require_memory` is told what the solve will add, and returns the estimate of the peak.
     """
     label_map = label_map or LabelMap.of(problem, data)
     context.require(label_map.identity(data.shape))
@@ -60,6 +65,11 @@ def fit_linear(
     objective = build_objective(packed, features, choice)
     space, solver = objective.space, solver_for(choice.options, problem)
     _announce(solver, choice, objective.partitions)
+    facts: dict[str, Any] = {}
+    if require_memory:
+        facts["estimated_rss_bytes"] = require_memory(
+            solve_bytes(objective.partitions, choice.options)
+        )
     if standard_errors:
         require_few_weights(space, data.name)
 
@@ -74,13 +84,13 @@ def fit_linear(
     )
 
     model = model_at(point)
-    model, facts = replace(model, settings=model.settings | record_of(driver, progress)), {}
+    model = replace(model, settings=model.settings | record_of(driver, progress))
     was_cut_off = reason in (StopReason.SIGNAL, StopReason.INTERRUPTED)
     if standard_errors and not was_cut_off:
         model = with_standard_errors(model, features, point)
     if summarize and not was_cut_off:
         model = replace(model, deviations=deviations(objective.partitions, features))
-        facts = goodness_of_fit(objective.partitions, features, point.w)
+        facts |= goodness_of_fit(objective.partitions, features, point.w)
     return Fit(
         model if may_shard else model.whole(), progress, reason, solver, choice.options, facts
     )

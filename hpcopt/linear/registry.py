@@ -62,7 +62,9 @@ SOLVERS |= {
     "newton": replace(SOLVERS["newton"], projected=projected_newton),
     "lbfgs": replace(SOLVERS["lbfgs"], projected=OwlQn),
     "fadl": _local(
-        fadl, (*SEARCH_OPTIONS, *_LOCAL_OPTIONS, "approximation", "subspace"), float32=True
+        fadl,
+        (*SEARCH_OPTIONS, *_LOCAL_OPTIONS, "approximation", "subspace", "variant"),
+        float32=True,
     ),
     "tera": LinearSolver(tron, ("warm_start",)),
     "admm": _local(Admm, (*_LOCAL_OPTIONS, "rho"), descends=False, keeps_rows_state=True),
@@ -124,7 +126,8 @@ def solver_for(options: SolverOptions, problem: LinearProblem) -> LinearSolver:
 def goes_by_row(options: SolverOptions) -> bool:
     """Return whether the solve visits single rows."""
     is_named = options.solver in SOLVERS and SOLVERS[options.solver].by_row
-    return is_named or options.warm_start == "sgd" or options.inner_solver == "svrg"
+    start = options.warm_start or ("sgd" if options.variant else None)
+    return is_named or start == "sgd" or options.inner_solver == "svrg"
 
 
 def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:

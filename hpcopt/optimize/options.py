@@ -34,5 +34,5 @@ class SolverOptions:
     scheme: str = "strata-b"
     schedule: str = "deterministic"
     subsets: int | None = None
-    variant: str | None = None  # "paper" for HAMSI as published
+    variant: str | None = None  # "paper" for FADL or HAMSI as published
     float32: bool = False  # whether inner iterations may use float32

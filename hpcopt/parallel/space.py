@@ -108,7 +108,7 @@ class Space:
 
     def total(self, partial: Array) -> Array:
         """Complete sums that were taken over this rank's part of some vectors."""
-        return self._agreed(partial) if self.is_whole else self.comm.sum(partial)
+        return self.agreed(partial) if self.is_whole else self.comm.sum(partial)
 
     def totals(self, *partials: Array) -> list[Array]:
         """Return the `total` of several arrays, in one round."""
@@ -126,7 +126,7 @@ class Space:
 
     def spread(self, vector: Array) -> Array:
         """Return the vector's entries for the columns of this rank's matrix."""
-        return self._agreed(vector)
+        return self.agreed(vector)
 
     def collect(self, local: Array, scalars: Array) -> tuple[Array, Array]:
         """Sum over the ranks a vector on their matrices' columns, and some scalars with it."""
@@ -137,7 +137,7 @@ class Space:
 
     def in_order(self, vector: Array) -> Array:
         """Return this rank's runs of a vector, joined."""
-        return self._agreed(vector)
+        return self.agreed(vector)
 
     def from_order(self, runs: Array) -> Array:
         """Undo `in_order`, for a vector or a matrix of them."""
@@ -168,7 +168,8 @@ class Space:
         """Undo `whole`."""
         return self.from_order(self.runs_of(whole))
 
-    def _agreed(self, array: Array) -> Array:
+    def agreed(self, array: Array) -> Array:
+        """Return the root's copy of what every rank has computed, if the copies may differ."""
         if not self._is_mixed:
             return array
         return self.comm.of_root(np.require(array, requirements=["C", "W"]))
@@ -187,7 +188,7 @@ class ReorderedSpace(Space):
     """In this space, the columns lie in another order than that of their ids."""
 
     def in_order(self, vector: Array) -> Array:
-        return self._agreed(vector.take(self._order))
+        return self.agreed(vector.take(self._order))
 
     def from_order(self, runs: Array) -> Array:
         vectors = np.empty_like(runs)

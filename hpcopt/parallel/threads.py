@@ -136,8 +136,8 @@ def arithmetic() -> str:
     """Return a text that two processes share only if NumPy and BLAS round alike in both."""
     import numpy as np
 
-    blas = [(info.get("architecture"), info["version"]) for info in _thread_pools().info()]
-    return repr((np.__version__, np.show_config("dicts").get("SIMD Extensions"), blas))
+    blas = {f"{info.get('architecture')} {info['version']}" for info in _thread_pools().info()}
+    return repr((np.__version__, np.show_config("dicts").get("SIMD Extensions"), sorted(blas)))
 
 
 def _positive(variable: str) -> int | None:

@@ -66,6 +66,9 @@ class MpiBackend:
         comm = self.workers.comm
         footprint.require_memory_for_classes(data.name, data.shape.rows, classes, comm, stated)
 
+    def require_memory_for_solve(self, source: str, stated: float | None, more: float) -> float:
+        return footprint.require_memory_for_solve(source, more, self.workers.comm, stated)
+
     def load(
         self,
         source: str,

@@ -1,6 +1,7 @@
 """This module estimates, before the memory is spent, whether a fit will have enough.
 
-The estimates err low, so that a job that could have run is not refused.
+Before the data is read, the estimates err low, so that a job that could have run is not refused.
+Once it is packed, the model's width is known too.
 """
 
 from __future__ import annotations
@@ -10,18 +11,22 @@ import os
 import socket
 from collections.abc import Sequence
 
+import numpy as np
+
 from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.reading import find_files, name_of
 from hpcopt.io.registry import open_file
 from hpcopt.parallel.communicator import Communicator
-from hpcopt.parallel.memory import available_bytes
+from hpcopt.parallel.memory import available_bytes, resident_bytes
 
 _RANK_BYTES = 150e6  # Python, the libraries and the kernels
 _ROW_BYTES = 80  # labels, margins and their derivatives
 _CLASS_BYTES = 16  # a margin and its derivative, for each row and class
 _ENTRY_BYTES, _BINARY_ENTRY_BYTES = 12, 4
 _FILES_SAMPLED = 8
+_MARGIN = 0.8  # the share of the solve's estimate that must fit
+_WORTH_ASKING = 50e6
 
 
 def require_memory(
@@ -45,14 +50,32 @@ def require_memory_for_classes(
     _require(_CLASS_BYTES * rows * classes, subject, advice, comm, stated)
 
 
+def require_memory_for_solve(
+    source: str, more: float, comm: Communicator, stated: float | None
+) -> float:
+    """Refuse a solve that adds too many bytes on each rank. Return the largest rank's estimate."""
+    held = resident_bytes()
+    total, more_in_all = comm.total(held + more, more)
+    needed = _MARGIN * (total - comm.size * _RANK_BYTES if stated else more_in_all)
+    if needed > _WORTH_ASKING:  # What is in use now no longer counts as available.
+        advice = " The model's vectors take much of it, so fewer hash bits would help too."
+        _require(needed, f"{source}: needs", advice, comm, stated, _RANK_BYTES if stated else 0)
+    return float(comm.max(np.array([held + more]))[0])
+
+
 def _require(
-    needed: float, subject: str, advice: str, comm: Communicator, stated: float | None
+    needed: float,
+    subject: str,
+    advice: str,
+    comm: Communicator,
+    stated: float | None,
+    rank_bytes: float = _RANK_BYTES,
 ) -> None:
     """Refuse if any host lacks the memory for its ranks' share of the `needed` bytes."""
     hosts = comm.gather(socket.gethostname())
     host, nodes = hosts[comm.rank], len(set(hosts))
     ranks = hosts.count(host)
-    memory, overhead = stated or available_bytes(ranks), ranks * _RANK_BYTES
+    memory, overhead = stated or available_bytes(ranks), ranks * rank_bytes
     wanted = needed * ranks / comm.size + overhead
     with comm.together():
         if wanted > memory:

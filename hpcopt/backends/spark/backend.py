@@ -16,6 +16,7 @@ from hpcopt.backends.spark.sources.files import Files
 from hpcopt.errors import InputError
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.ratings.pairs import Pairs
+from hpcopt.parallel.memory import resident_bytes
 from hpcopt.parallel.threads import Workers
 from hpcopt.wording import counted
 
@@ -62,6 +63,9 @@ class SparkBackend:
 
     def require_memory_for_classes(self, data: Dataset, classes: int, stated: float | None) -> None:
         """The executors' memory is Spark's to manage."""
+
+    def require_memory_for_solve(self, source: str, stated: float | None, more: float) -> float:
+        return resident_bytes() + more
 
     def load(
         self,

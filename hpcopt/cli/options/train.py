@@ -85,11 +85,12 @@ def _add_local_options(parser: Parser) -> None:
     """Add the options of FADL, TERA, ADMM, DANE, CoCoA and SGD."""
     add = parser.add_argument_group("solvers that work locally between rounds").add_argument
     add("--approximation", choices=APPROXIMATIONS, help="fadl's local model (default: quadratic)")
+    add("--variant", choices=["paper"], help="run fadl exactly as published")
     add(
         "--subspace",
         type=count,
         metavar="K",
-        help="fadl minimises over K recent vectors; 0 is the paper's line (default: by memory)",
+        help="fadl minimises over K recent vectors; 0 is a line (default: by memory)",
     )
     add(
         "--inner-solver", choices=["tron", "lbfgs", "svrg"], help="for local models (default: tron)"

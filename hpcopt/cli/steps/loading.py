@@ -34,7 +34,7 @@ def load(
 ) -> Loaded:
     """Read the data. A preparation is learned from the training rows alone."""
     reading = read_options(options, problem.label_rule)
-    stated = 1e9 * options.memory if options.memory else None
+    stated = stated_memory(options)
     backend.require_memory([*filter(None, [options.data, options.test])], reading, stated)
     like = KnownFeatures(options.init, init.encoding) if init else None
     data, test = backend.load(options.data, reading, like), None
@@ -51,6 +51,11 @@ def load(
         _check_rows(test, problem)
     offsets = OffsetColumns.of(data, problem).ids if isinstance(problem, LinearProblem) else []
     return Loaded(prepared(data, untouched=offsets), test, problem)
+
+
+def stated_memory(options: argparse.Namespace) -> float | None:
+    """Return each node's bytes according to --memory, if that is given."""
+    return 1e9 * options.memory if options.memory else None
 
 
 def _suited_to_the_labels(problem: Problem, data: Dataset, options: argparse.Namespace) -> Problem:

@@ -74,8 +74,9 @@ class LinearSpanModel:
         _, sums = objective.partitions.sum(
             _beyond_tangent, objective.loss, self.point.state, images, c
         )
-        value = sums[0] + c @ (self.slopes + self.penalty @ c / 2)
-        gradient = sums[1 : k + 1] + self.slopes + self.penalty @ c
+        pull = (self.penalty * c).sum(axis=1)  # not by BLAS, which may round otherwise elsewhere
+        value = sums[0] + (c * (self.slopes + pull / 2)).sum()
+        gradient = sums[1 : k + 1] + self.slopes + pull
         return float(value), gradient, sums[k + 1 :].reshape(k, k) + self.penalty
 
     def direction(self, c: Array) -> Array:

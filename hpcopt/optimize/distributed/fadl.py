@@ -37,6 +37,7 @@ from hpcopt.parallel.tasks import Sum
 Array = np.ndarray
 
 LOCAL_STEPS = 20
+_PUBLISHED_STEPS = 10  # The paper's appendix A reports 5 to 20.
 _BFGS_PAIRS = 5
 
 # For P partitions: how many copies of the local loss, and of its quadratic, stand for the whole.
@@ -105,6 +106,22 @@ class Fadl:
 
     def first_guess(self, line: Line, move: Move | None) -> float | None:
         return 1.0
+
+
+def as_published(options: SolverOptions) -> SolverOptions:
+    """Fill in the options of the paper's section 3.4 and footnote 10, where none is given.
+
+    Its search ends near the line's minimum, inside the interval of the Armijo-Wolfe conditions.
+    """
+    return replace(
+        options,
+        subspace=options.subspace or 0,
+        preconditioner="none",
+        line_search="wolfe" if options.line_search == "auto" else options.line_search,
+        wolfe_curvature=options.wolfe_curvature or 0.1,
+        local_steps=options.local_steps or _PUBLISHED_STEPS,
+        warm_start=options.warm_start or "sgd",
+    )
 
 
 def averaged_move(

@@ -24,7 +24,7 @@ from hpcopt.optimize.methods.lbfgs import Lbfgs
 from hpcopt.optimize.methods.tron import Tron
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.protocols import Preconditioner
-from hpcopt.optimize.stopping import Stalled, Target
+from hpcopt.optimize.stopping import ROUNDING, Stalled, Target
 
 Array = np.ndarray
 
@@ -135,12 +135,13 @@ def minimise_locally(
         rng = local.random(options.seed, round_)
         return _by_svrg(local, start, epochs=max(1, steps // 2), rng=rng)
 
-    tolerance = _FORCING * float(np.linalg.norm(start.gradient))
+    forcing = 0.0 if options.variant == "paper" else _FORCING  # The paper takes all the steps.
+    tolerance = forcing * float(np.linalg.norm(start.gradient))
     target = Target(convexity=0.0, gap=None, gradient_norm=tolerance)
     inner_options = SolverOptions(line_search="pels", preconditioner=options.preconditioner)
     context = MethodContext(model, inner_options, target)
     if options.inner_solver == "tron" and not model.exact:  # On a quadratic, TRON is just CG.
-        return _by_cg(context, start, np.float32 if options.float32 else np.float64, steps)
+        return _by_cg(context, start, np.float32 if options.float32 else np.float64, steps, forcing)
 
     method = _inner_method(options.inner_solver, context, steps)
     state = method.start(start)
@@ -176,7 +177,9 @@ def _by_svrg(
     return point.w
 
 
-def _by_cg(context: MethodContext, start: ModelPoint, dtype: type, steps: int) -> Array:
+def _by_cg(
+    context: MethodContext, start: ModelPoint, dtype: type, steps: int, forcing: float
+) -> Array:
     """Minimise a quadratic model by conjugate gradients, in the precision `dtype`."""
     preconditioner = context.preconditioner(start, dtype, thorough=False)
     found = minimise_model(
@@ -184,7 +187,7 @@ def _by_cg(context: MethodContext, start: ModelPoint, dtype: type, steps: int) -
         start.gradient.astype(dtype),
         preconditioner,
         context.space,
-        forcing=_FORCING,
+        forcing=max(forcing, ROUNDING),
         max_products=steps,
     )
     return found.step.astype(np.float64)

@@ -10,6 +10,7 @@ moves gains less than one more gradient would. The local solves are then paused 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from hpcopt.optimize.distributed.protocols import (
     VectorSpan,
 )
 from hpcopt.optimize.state import checkpointed
-from hpcopt.parallel.space import Vector
+from hpcopt.parallel.space import Space, Vector
 
 Array = np.ndarray
 
@@ -78,7 +79,7 @@ class Subspace:
 
         model = span.model_at(point)
         precision = float(np.finfo(span.vectors.dtype).eps)
-        coefficients, gain = _minimum(model, point.value, precision)
+        coefficients, gain = _minimum(model, point.value, precision, self.objective.space)
 
         local_from, pause = memory.local_from, memory.next_rest
         is_slow = _PAYING_RATE * memory.gain < gain < _PAYING_GAIN * memory.gain
@@ -110,7 +111,9 @@ def _newton_step(gradient: Array, hessian: Array, precision: float) -> Array:
     return -scale * (vectors[:, kept] @ (vectors[:, kept].T @ (scale * gradient) / values[kept]))
 
 
-def _minimum(model: SpanModel, start_value: float, precision: float) -> tuple[Array, float]:
+def _minimum(
+    model: SpanModel, start_value: float, precision: float, space: Space
+) -> tuple[Array, float]:
     """Return the coefficients of the model's minimum and their gain, by damped Newton steps.
 
     A last, small step is taken unchecked, since a line search follows.
@@ -118,8 +121,8 @@ def _minimum(model: SpanModel, start_value: float, precision: float) -> tuple[Ar
     c = np.zeros(model.slopes.size)
     value, gradient, hessian = model.expand(c)
     for _ in range(_NEWTON_STEPS):
-        step = _newton_step(gradient, hessian, precision)
-        predicted_gain = float(-gradient @ step / 2)
+        step = space.agreed(_newton_step(gradient, hessian, precision))
+        predicted_gain = -math.fsum(gradient * step) / 2
         if predicted_gain <= max(-0.01 * value, 1e-9 * start_value):
             return c + step, predicted_gain - value
         previous_value = value

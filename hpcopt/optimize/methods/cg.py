@@ -120,7 +120,7 @@ class _ShardedResidual(_Residual):
         )
         curvature, square, self._overlap, product_square = sums.tolist()
         self.square = square if square > 0 else self.square
-        self._product_square = product_square - float(projections @ projections)
+        self._product_square = product_square - math.fsum(projections**2)
         self._change = parts.corrected(scaled, projections)
         return curvature
 

@@ -136,14 +136,16 @@ class Memory:
         upper = np.triu(history.overlaps[np.ix_(order, order)])
         gamma = upper[-1, -1] / gram[order[-1], order[-1]]
 
-        alphas, betas = np.empty((2, size))
+        alphas, betas = both = np.empty((2, size))
         alphas[order] = np.linalg.solve(upper, history.projections[order])
         yp = gamma * (gram[:size, :size] @ alphas - with_gradient[:size])
         betas[order] = np.linalg.solve(upper.T, upper.diagonal() * alphas[order] + yp[order])
+        alphas, betas = self.space.agreed(both)
 
         q = self.space.combine(alphas, history.changes[:size])
         q -= history.gradient
-        p = self.split.corrected(self.split.uncorrected(q), alphas @ means[:size] - gradient_mean)
+        q_mean = (alphas[:, None] * means[:size]).sum(axis=0) - gradient_mean
+        p = self.split.corrected(self.split.uncorrected(q), q_mean)
         p *= float(gamma)
         p -= self.space.combine(betas, history.steps[:size])
         return p
@@ -163,7 +165,9 @@ class Memory:
         if old:
             gram[:], with_gradient[:], means[:] = old.gram, old.with_gradient, old.means
         means[changed] = new_means
-        rows = with_scaled - new_means @ np.vstack([means[:size], gradient_mean]).T
+        rows = self.space.agreed(
+            with_scaled - new_means @ np.vstack([means[:size], gradient_mean]).T
+        )
         gram[changed, :size] = rows[:, :size]
         gram[:size, changed] = rows[:, :size].T
         with_gradient[:size] += rows[0, :size]  # The gradient has grown by the newest y.

@@ -164,10 +164,12 @@ def test_the_local_methods_reach_the_references(workers, solver, row):
     assert fit.progress.objective == pytest.approx(float(row["objective"]), rel=1e-6)
 
 
+@pytest.mark.parametrize("narrow", [100, 4], ids=["whole", "sharded"])
 @pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
-def test_every_solver_ends_with_one_model_on_mixed_processors(workers, solver, monkeypatch):
+def test_every_solver_ends_with_one_model_on_mixed_processors(workers, solver, narrow, monkeypatch):
     monkeypatch.setattr("hpcopt.parallel.space.arithmetic", lambda: str(workers.comm.rank))
-    x, y = random_problem(60, 8)
+    monkeypatch.setattr(columns, "NARROW", narrow)
+    x, y = random_problem(60, 30, 0.05)
     w = fit_arrays(x, y, workers=workers, solver=solver)[0].model.coef_[0]
     assert len({own.tobytes() for own in workers.comm.gather(w)}) == 1
     rel = 0.1 if solver == "sgd" else 1e-6
