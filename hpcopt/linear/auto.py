@@ -36,8 +36,8 @@ _SHORT_ROW = 40  # entries, whose products with each other take about ten passes
 _FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
 _HESSIAN_ENTRIES = 1 << 25
 _COPIED_ENTRIES = 1 << 28  # on all ranks together, if each must hold all the data
-# FADL saves about a third of the rounds, at the price of some ten more passes for each.
-_FADL_FROM_RATIO = 40.0
+# FADL saves about a third of the rounds. Each one saved costs as much time as this many passes.
+_FADL_FROM_RATIO = 20.0
 _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS = 10, 30
 _TRIAL_PASSES = 4
 

@@ -13,6 +13,7 @@ from hpcopt.backends.interface import Dataset, Packed
 from hpcopt.backends.partitions import Partitions
 from hpcopt.linear import auto
 from hpcopt.linear.features import FeatureMap
+from hpcopt.linear.losses.base import Loss
 from hpcopt.linear.losses.squared import Squared
 from hpcopt.linear.memory import solve_bytes
 from hpcopt.linear.model import LinearModel
@@ -22,7 +23,12 @@ from hpcopt.linear.packing import PackingOptions
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.linear.registry import SOLVERS, LinearSolver, goes_by_row, sharding_for, solver_for
 from hpcopt.linear.statistics.standard_errors import require_few_weights, with_standard_errors
-from hpcopt.linear.statistics.summary import deviations, goodness_of_fit, mean_intercepts
+from hpcopt.linear.statistics.summary import (
+    deviations,
+    goodness_of_fit,
+    mean_intercepts,
+    typical_curvature,
+)
 from hpcopt.optimize.driver import Driver
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.protocols import Point
@@ -32,6 +38,7 @@ from hpcopt.parallel.space import Sharding
 from hpcopt.supervised.label_map import LabelMap
 
 log = logging.getLogger(__name__)
+_INTERCEPT_DAMPING = 1e-3
 
 
 def fit_linear(
@@ -138,6 +145,8 @@ def penalised(
         shape=features.shape,
         free=features.free_places(space),
     )
+    if problem.intercept and _is_robust(smooth.loss):
+        smooth.free_curvature = _INTERCEPT_DAMPING * typical_curvature(partitions, smooth.loss)
     if not problem.is_nonsmooth:
         return smooth
     return Composite(smooth, penalty * problem.l1_ratio, *features.bounds(space))
@@ -154,6 +163,12 @@ def cold_start(partitions: Partitions, features: FeatureMap) -> np.ndarray:
         intercepts = mean_intercepts(partitions, loss)
         w[free] = intercepts[: free.size]  # A rank holds all of them or none.
     return w
+
+
+def _is_robust(loss: Loss) -> bool:
+    """Return whether this is a smooth regression loss that may be straight for large errors."""
+    is_other = loss.classifies or loss.is_piecewise_linear or isinstance(loss, Squared)
+    return loss.link == "identity" and not is_other
 
 
 def _announce(solver: LinearSolver, choice: auto.Choice, partitions: Partitions) -> None:

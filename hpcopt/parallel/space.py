@@ -80,6 +80,13 @@ class Space:
         parts = [self._products(np.atleast_2d(a), b) for a, b in pairs]
         return np.concatenate(parts, dtype=np.float64)
 
+    def overlaps(self, a: Array, b: Array) -> Array:
+        """Return the inner product of each row of `a` with each row of `b`, reading both once."""
+        a, b = a[:, self.own], b[:, self.own]
+        parts = self._parts(b.shape[1], b)
+        products = self.threads.map(lambda part: a[:, part] @ b[:, part].T, parts)
+        return self.total(np.sum(products, axis=0, dtype=np.float64))
+
     def dots_by_output(self, a: Array, b: Array) -> Array:
         """Return the inner product of each output's entries."""
         return self.total(self.partial_dots_by_output(a, b))

@@ -51,3 +51,12 @@ def test_a_solve_survives_a_first_step_that_overflows(loss, options, monkeypatch
     fit, _ = fit_arrays(x, y, LinearProblem(loss, c=1e3), workers=workers, **options)
     assert fit.reason.converged and fit.progress.gap_bound <= 1e-6
     np.testing.assert_allclose(fit.model.predict(x)[0], means[0], rtol=1e-2)
+
+
+@pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+def test_huber_is_proved_from_a_start_at_which_no_row_is_curved(l1_ratio):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 5))
+    y = 1e3 * (x @ rng.normal(size=5) + rng.standard_t(2, 200))
+    problem = LinearProblem("huber", c=100, l1_ratio=l1_ratio, intercept=True, loss_parameter=0.1)
+    assert fit_arrays(x, y, problem)[0].reason.value == "gap"

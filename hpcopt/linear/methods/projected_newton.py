@@ -58,6 +58,8 @@ class ProjectedNewton:
         chosen = np.repeat(face.moving.reshape(-1, n_outputs).any(axis=1), n_outputs)
         hessian = ReducedHessian(point.smooth, chosen, self.dtype)
         scales = np.maximum(hessian.diagonal, 0 if state.scales is None else _FADING * state.scales)
+        # Where no row is curved, this keeps a step near one that would use up the objective.
+        scales = np.where(scales > 0, scales, point.gradient**2 / (point.value or 1.0))
         hessian.added[:] = damping * scales[chosen]
         gradient: Array = point.gradient[chosen].astype(self.dtype)
         w, target = point.w[chosen], point.w.copy()

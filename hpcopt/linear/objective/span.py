@@ -47,9 +47,9 @@ class Span:
                 count += 1
         span = Span(vectors, self.overlaps, count, images)
         if slots:
-            products = space.dots(*((vectors[span.used], vectors[slot]) for slot in slots))
-            for slot, row in zip(slots, np.reshape(products, (len(slots), -1)), strict=True):
-                self.overlaps[slot, span.used] = self.overlaps[span.used, slot] = row
+            rows = space.overlaps(vectors[slots], vectors[span.used])
+            self.overlaps[slots, span.used] = rows
+            self.overlaps[span.used, slots] = rows.T
         objective.passes += len(slots)
         return span
 

@@ -59,6 +59,21 @@ def mean_intercepts(partitions: Partitions, loss: Loss) -> Array:
     return np.where(np.isfinite(means), means, 0.0)
 
 
+def typical_curvature(partitions: Partitions, loss: Loss) -> float:
+    """Return the curvature of a parabola that fits the loss as a function of the intercept.
+
+    A robust loss is straight for large errors, so its own curvature may be zero in every row.
+    """
+    at_means = RowCache(_state_at_intercepts, loss, mean_intercepts(partitions, loss))
+    value, slopes = partitions.sum(_loss_and_slopes, at_means)[1].tolist()
+    return slopes * slopes / value / partitions.space.n_outputs if value > 0 else 0.0
+
+
+def _loss_and_slopes(partition: Partition, state: RowCache[tasks.RowState]) -> Sum:
+    value, _, slopes, _ = state.on(partition)
+    return Sum(scalars=np.array([value, abs(slopes).sum()]))
+
+
 def _means(partition: Partition, link: str) -> Sum:
     """Sum the targets, the predictions from the offsets alone, and the costs."""
     costs = partition.costs
