@@ -152,3 +152,19 @@ def linear_objective(x, y, comm=None):
     features = FeatureMap.of(data, LinearProblem(), LabelMap([-1.0, 1.0], 1.0))
     options = auto.before_packing(SolverOptions("mixed-lbfgs"), features)
     return build_objective(pack(data, features, options), features, auto.Choice(options))
+
+
+def fit_in_process(x, y, problem, threads=2, monitor=None, gap=None, **options):
+    """A linear fit in this process, with a partition for each thread."""
+    from hpcopt.backends.mpi.backend import MpiBackend
+    from hpcopt.linear.fit import fit_linear
+    from hpcopt.optimize.driver import Monitor
+    from hpcopt.optimize.options import SolverOptions
+    from hpcopt.optimize.solve import SolveContext
+    from hpcopt.optimize.stopping import StopRules
+    from hpcopt.parallel.communicator import Communicator
+    from hpcopt.parallel.threads import start_workers
+
+    with start_workers(Communicator(), threads) as workers:
+        data, context = MpiBackend(workers).load_arrays(x, y), SolveContext(monitor or Monitor())
+        return fit_linear(data, problem, SolverOptions(**options), StopRules(gap), context)

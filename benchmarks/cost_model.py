@@ -1,19 +1,23 @@
-"""A model of what the default solver costs, checked against runs on `clicks` and then projected.
+"""A model of what the default solver costs, checked on shaped links and then projected. Needs root.
 
-    seconds = passes * (tau * nonzeros / ranks + sigma * columns held)
-              + rounds * latency * log2(ranks) + bytes / bandwidth
+    seconds = passes * (tau * non-zeros / ranks + sigma * columns touched)
+              + collectives * latency * log2(ranks) + bytes / bandwidth
 
-tau and sigma are fitted to two single-rank runs of other widths, so no checked run informs it.
+tau and sigma are fitted to runs on other data with every core busy, and to no checked run.
 """
 
 import math
 
 import numpy as np
+from scipy.optimize import nnls
 
 from benchmarks.common import arrays, data_file, parse_options, report, train
+from benchmarks.slow_network import on_link
 
 LATENCY, BANDWIDTH = 5e-6, 1.25e9  # assumed for the projection: 10 Gbit/s for each rank
-SHARED_MEMORY = 5e9  # bytes a second
+LINK_LATENCY = 50e-6  # of TCP between two network namespaces
+PAYLOAD = 1448 / 1514  # the share of an Ethernet frame that is not headers
+SOLVER = "--threads", 1, "--solver", "mixed-lbfgs"
 
 
 def columns_touched(counts, ranks):
@@ -30,41 +34,34 @@ def bytes_sent(touched, width, ranks, run):
     return 2 * 4 * ghosts * (run["comm_vector_rounds"] + run["iterations"] + 1)
 
 
-def work(run, nonzeros, width, ranks):
-    return run["data_passes"] * np.array([nonzeros, width]) / ranks
+def work(run, nonzeros, touched, ranks):
+    return run["data_passes"] * np.array([nonzeros / ranks, touched])
 
 
-def median_run(store, ranks, repeats):
-    runs = [train(store, "--threads", 1, ranks=ranks) for _ in range(repeats)]
-    return sorted(runs, key=lambda run: run["solve_seconds"])[repeats // 2]
-
-
-def calibrate(options, scale):
-    rows, seconds = [], []
-    for name, size in ("text", 0.5 * scale), ("clicks", 0.5 * scale):
+def calibrate(scale):
+    rows = []
+    for name, size in ("text", 0.5 * scale), ("clicks", 0.1 * scale), ("clicks", 0.6 * scale):
         x, _ = arrays(name, size)
-        run = median_run(data_file(name, size), 1, options.repeats)
-        rows.append(work(run, x.nnz, np.count_nonzero(np.bincount(x.indices)), 1))
-        seconds.append(run["solve_seconds"])
-    return np.linalg.solve(rows, seconds)
+        run = train(data_file(name, size), *SOLVER, ranks=2)
+        touched = columns_touched(np.bincount(x.indices), 2)
+        rows.append(work(run, x.nnz, touched, 2) / run["solve_seconds"])
+    return nnls(np.array(rows), np.ones(len(rows)))[0]
 
 
 def check(options, scale, rates):
-    x, _ = arrays("clicks", scale)
-    counts = np.bincount(x.indices)
-    width, rows = np.count_nonzero(counts), []
-    for ranks in [1, 2] if options.quick else [1, 2, 4, 8]:
-        timed = ranks <= options.cores
-        run = median_run(data_file("clicks", scale), ranks, options.repeats if timed else 1)
-        sent = bytes_sent(columns_touched(counts, ranks), width, ranks, run)
-        seconds = work(run, x.nnz, width, ranks) @ rates + sent / SHARED_MEMORY
-        times = [f"{run['solve_seconds']:.2f}", f"{seconds:.2f}"] if timed else ["", ""]
-        measured = f"{run['comm_bytes'] / 1e6:.0f}" if ranks > 1 else "0"
+    x, _ = arrays("clicks", 0.3 * scale)
+    counts, rows = np.bincount(x.indices), []
+    touched, width = columns_touched(counts, 2), np.count_nonzero(counts)
+    for megabits in [1000] if options.quick else [10_000, 1000, 300, 100]:
+        run = train(data_file("clicks", 0.3 * scale), *SOLVER, launcher=on_link(megabits))
+        sent = bytes_sent(touched, width, 2, run)
+        seconds = work(run, x.nnz, touched, 2) @ rates + run["comm_rounds"] * LINK_LATENCY
+        seconds += sent / (PAYLOAD * megabits * 1e6 / 8)
+        measured = f"{run['comm_bytes'] / 1e6:.0f}", f"{run['solve_seconds']:.2f}"
         rows.append(
-            [ranks, run["data_passes"], run["comm_rounds"], measured, f"{sent / 1e6:.0f}", *times]
+            [f"{megabits:,}", measured[0], f"{sent / 1e6:.0f}", measured[1], f"{seconds:.2f}"]
         )
-    header = ["Ranks", "Passes", "Rounds", "MB sent", "MB, model", "Seconds", "Seconds, model"]
-    report("cost-model", header, rows)
+    report("cost-model", ["Mbit/s", "MB sent", "MB, model", "Seconds", "Seconds, model"], rows)
     return run
 
 
@@ -75,8 +72,9 @@ def project(run, rates):
     expected = nonzeros / math.log(columns / 10) / (np.sqrt(edges[1:] * edges[:-1]) + 10)
     width, rows = np.diff(edges) @ (1 - np.exp(-expected)), []
     for ranks in 64, 256, 1024:
-        sent = bytes_sent(np.diff(edges) @ (1 - np.exp(-expected / ranks)), width, ranks, run)
-        computing = work(run, nonzeros, width, ranks) @ rates
+        touched = np.diff(edges) @ (1 - np.exp(-expected / ranks))
+        sent = bytes_sent(touched, width, ranks, run)
+        computing = work(run, nonzeros, touched, ranks) @ rates
         talking = run["comm_rounds"] * LATENCY * math.log2(ranks) + sent / BANDWIDTH
         rows.append([ranks, f"{sent / 1e9:.1f}", *(f"{s:.1f}" for s in (computing, talking))])
     report("projection", ["Ranks", "GB sent by each", "Computing, s", "Communicating, s"], rows)
@@ -84,8 +82,8 @@ def project(run, rates):
 
 def main():
     options = parse_options(__doc__)
-    scale = 0.1 if options.quick else 1.0
-    rates = calibrate(options, scale)
+    scale = 0.1 if options.quick else options.scale
+    rates = calibrate(scale)
     print(f"tau = {1e9 * rates[0]:.2f} ns per non-zero, sigma = {1e9 * rates[1]:.1f} ns per column")
     project(check(options, scale, rates), rates)
 

@@ -1,137 +1,95 @@
-"""The rounds that FADL and its rivals need. These are counts, so ranks may outnumber the cores.
+"""The model-sized rounds that FADL and its rivals need, on a grid of data and losses.
 
-First to a true gap of 1e-6 on 8 ranks; then to 99.9% of the final AUPRC as the ranks go up.
+These are counts, so the partitions are threads of one process, and may outnumber the cores.
 """
 
-import json
-import sys
+import itertools
+import logging
 from dataclasses import replace
 
-from benchmarks.common import (
-    data_file,
-    first_within,
-    imdb,
-    parse_options,
-    python,
-    report,
-    run,
-    title,
-    train,
-)
+from benchmarks.common import arrays, fit_in_process, imdb, parse_options, report, title
+from hpcopt.backends.mpi.backend import MpiBackend
+from hpcopt.linear.problem import LinearProblem
+from hpcopt.optimize.driver import Monitor
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.threads import Threads, Workers
+from hpcopt.supervised.held_out import scorer
 
 METHODS = {
     "FADL": {"solver": "fadl"},
-    "FADL, SGD start": {"solver": "fadl", "warm_start": "sgd"},
+    "FADL as published": {"solver": "fadl", "variant": "paper"},
     "TERA": {"solver": "tera"},
-    "TERA, cold start": {"solver": "tera", "warm_start": "none"},
-    "L-BFGS, preconditioned": {"solver": "lbfgs"},
     "mixed-lbfgs": {"solver": "mixed-lbfgs"},
-    "FADL of the paper": {"solver": "fadl", "subspace": 0},
-    "ADMM": {"solver": "admm"},
+    "ADMM": {"solver": "admm", "warm_start": "sgd"},
     "CoCoA": {"solver": "cocoa"},
     "DANE": {"solver": "dane"},
 }
-SLOW = ["TERA, cold start", "FADL of the paper", "ADMM", "CoCoA", "DANE"]
-BY_RANKS = ["FADL", "FADL of the paper", "TERA", "ADMM", "CoCoA", "DANE"]
-_MOST_ROUNDS = 200
+LOSSES = "logistic", "squared-hinge"
+_MOST_ROUNDS = {"TERA": 2000, "FADL": 200, "mixed-lbfgs": 400}
+_MOST_RIVALS_ROUNDS = 100
 
 
 def flags(method):
     return [f"--{name.replace('_', '-')}={value}" for name, value in METHODS[method].items()]
 
 
-def rounds_to_gap(name, c, methods, options):
-    store = data_file(name, options.scale)
-    optimum = train(store, "-c", c, "--gap", 1e-9, ranks=options.cores)["objective"]
-    cells = {}
-    for method in methods:
-        limit = ["--max-iter", 60] * (method in SLOW)
-        summary = train(store, "-c", c, *flags(method), *limit, ranks=2 if options.quick else 8)
-        line = first_within(summary, optimum)
-        cells[method] = (
-            line["comm_vector_rounds"] if line else f"over {summary['comm_vector_rounds']}"
-        )
-    return cells
+def rounds_until(is_there, x, y, problem, method, partitions):
+    """The rounds after which `is_there(progress, point)` first holds."""
+    most, found = _MOST_ROUNDS.get(method, _MOST_RIVALS_ROUNDS), []
+
+    def callback(progress, point):
+        if is_there(progress, point):
+            found.append(progress.comm_vector_rounds)
+        elif progress.comm_vector_rounds > most:
+            found.append(f"over {most}")
+
+    monitor = Monitor([callback], has_had_enough=lambda: bool(found))
+    fit_in_process(x, y, problem, partitions, monitor, **METHODS[method])
+    return found[0] if found else "never"
 
 
-def rounds_to_auprc(store):
-    """Runs on every rank, and scores the held-out rows after each iteration."""
-    from mpi4py import MPI
+def to_the_gap(options):
+    """To a true gap of 1e-6 on 8 partitions. `clicks` has a tenth of its size."""
+    sources = [("text", 0.5 * options.scale), ("clicks", 0.1 * options.scale)]
+    sources = sources[:1] if options.quick else [*((name, 1) for name in imdb()), *sources]
+    methods, rows = list(METHODS)[:4], []
+    for (name, scale), loss in itertools.product(sources, LOSSES):
+        (x, y), problem = arrays(name, scale), LinearProblem(loss)
+        enough = (1 + 1e-6) * fit_in_process(x, y, problem, gap=1e-9).progress.objective
 
-    from hpcopt.backends.mpi.backend import MpiBackend
-    from hpcopt.linear.fit import fit_linear
-    from hpcopt.linear.problem import LinearProblem
-    from hpcopt.optimize.driver import Monitor
-    from hpcopt.optimize.options import SolverOptions
-    from hpcopt.optimize.solve import SolveContext
-    from hpcopt.optimize.stopping import StopReason, StopRules
-    from hpcopt.parallel.communicator import Communicator
-    from hpcopt.parallel.threads import start_workers
-    from hpcopt.supervised.held_out import scorer
-    from hpcopt.supervised.label_map import classes_of
+        def is_there(progress, point, enough=enough):
+            return progress.objective <= enough
 
-    with start_workers(Communicator(MPI.COMM_WORLD), 1) as workers:
-        comm = workers.comm
-        data, test = MpiBackend(workers).load(store).hold_out(0.2, 0)
-        score = scorer(test, classes_of(data))
+        counts = [rounds_until(is_there, x, y, problem, method, 8) for method in methods]
+        rows.append([title(name), loss, *counts])
+    report("rounds-to-gap", ["Data", "Loss", *methods], rows)
 
-        def fit(settings, monitor):
-            return fit_linear(
-                data.copy(),
-                LinearProblem(),
-                settings,
-                StopRules(1e-9),
-                SolveContext(monitor),
-            )
 
-        def auprc(model):
-            return score(model)["auprc"]
+def to_the_auprc(options):
+    """The paper's own measure: to 99.9% of the final held-out AUPRC, with the squared hinge."""
+    x, y = arrays("text", 0.1 * options.scale)
+    cut, problem, rows = len(y) * 4 // 5, LinearProblem("squared-hinge"), []
+    test = MpiBackend(Workers(Communicator(), Threads())).load_arrays(x[cut:], y[cut:])
+    score, x, y = scorer(test, [-1.0, 1.0]), x[:cut], y[:cut]
+    final = fit_in_process(x, y, problem, gap=1e-9).model
+    enough = 0.999 * score(final)["auprc"]
 
-        final = fit(SolverOptions(), Monitor()).model
-        enough = 0.999 * auprc(final)
+    def is_there(progress, point):
+        weights = point.objective.space.whole(point.w)[None]
+        return score(replace(final, weights=weights))["auprc"] >= enough
 
-        def rounds(method):
-            found = []
-
-            def callback(progress, point):
-                weights = point.objective.space.whole(point.w)[None]
-                if progress.comm_vector_rounds > _MOST_ROUNDS:
-                    found.append(f"over {_MOST_ROUNDS}")
-                elif auprc(replace(final, weights=weights)) >= enough:
-                    found.append(progress.comm_vector_rounds)
-
-            fit(
-                SolverOptions(**METHODS[method]),
-                Monitor([callback], lambda: found and StopReason.INTERRUPTED),
-            )
-            return found[0] if found else "never"
-
-        cells = [rounds(method) for method in BY_RANKS]
-    if comm.is_root:
-        print(json.dumps(cells))
+    for partitions in [2] if options.quick else [4, 16]:
+        counts = [rounds_until(is_there, x, y, problem, method, partitions) for method in METHODS]
+        rows.append([partitions, *counts])
+    report("rounds-to-auprc", ["Partitions", *METHODS], rows)
 
 
 def main():
     options = parse_options(__doc__)
-    quick_ones = [method for method in METHODS if method not in SLOW]
-    cases = [("text", 1, ["FADL", "TERA"])]
-    if not options.quick:
-        cases = [(name, c, list(METHODS)) for name in imdb() for c in (1, 100)]
-        cases += [("text", 1, [*quick_ones, SLOW[0]]), ("clicks", 1, quick_ones)]
-    columns = {f"{title(case[0])}, C={case[1]}": rounds_to_gap(*case, options) for case in cases}
-    rows = [[method, *(cells.get(method, "") for cells in columns.values())] for method in METHODS]
-    report("rounds-to-gap", ["Vector rounds on 8 ranks", *columns], rows)
-
-    store = data_file("text", min(0.1, options.scale))
-    rows = [
-        [
-            ranks,
-            *json.loads(run(python("-m", "benchmarks.vector_rounds", "rank", store, ranks=ranks))),
-        ]
-        for ranks in ([2] if options.quick else [2, 4, 8, 16, 32])
-    ]
-    report("rounds-to-auprc", ["Ranks", *BY_RANKS], rows)
+    logging.disable()
+    to_the_gap(options)
+    to_the_auprc(options)
 
 
 if __name__ == "__main__":
-    rounds_to_auprc(sys.argv[2]) if sys.argv[1:2] == ["rank"] else main()
+    main()

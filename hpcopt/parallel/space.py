@@ -18,6 +18,7 @@ Array = np.ndarray
 Vector = np.ndarray  # In a solver's state, this marks an array whose last axis is the space's.
 
 _THREADS_FROM = 1 << 19  # elements; with fewer, waking a thread takes longer than the work
+_APART_FROM = 1 << 12  # entries; sending more as doubles costs more than a second round
 
 
 class Sharding(Enum):
@@ -139,6 +140,8 @@ class Space:
         """Sum over the ranks a vector on their matrices' columns, and some scalars with it."""
         if scalars.size == 0:
             return self.comm.sum(local, vectors=1), scalars
+        if local.dtype != scalars.dtype and self.size >= _APART_FROM:
+            return self.comm.sum(local, vectors=1), self.comm.sum(scalars)
         both = self.comm.sum(np.concatenate([local, scalars]), vectors=1)
         return both[: self.size].astype(local.dtype, copy=False), both[self.size :]
 

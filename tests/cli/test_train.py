@@ -163,3 +163,9 @@ def test_a_terminal_gets_one_redrawn_line_and_a_log_gets_plain_ones():
     assert "\niteration 1 " in log
     assert "\r" not in log
     assert "\x1b" not in log
+
+
+def test_a_solve_whose_vectors_cannot_fit_is_refused_after_packing():
+    command("generate", "clicks", "data.h5", "--scale", 0.05)
+    given = "--solver", "lbfgs", "--history", 2000, "--memory", 1, "data.h5"
+    assert "The model's vectors take much of it" in refusal("train", *given)

@@ -152,7 +152,9 @@ def test_the_job_array_fits_each_c(slurm):
 def test_the_scaling_study_doubles_the_ranks(slurm):
     job = slurm.script("scaling", CLEAN, options=["--wait", "--ntasks-per-node=2"])
     assert [summary(f"scaling-{job}/{n}.json")["ranks"] for n in (1, 2, 4)] == [1, 2, 4]
-    assert "speed-up" in slurm.output()
+    assert "speed-up" in slurm.output() and "efficiency" in slurm.output()
+    assert summary(f"scaling-{job}/weak-1.json")["rows"] < summary(f"scaling-{job}/1.json")["rows"]
+    assert Path(f"scaling-{job}/scaling.png").read_bytes().startswith(b"\x89PNG")
     job = slurm.script("scaling", "-v", 2, "--json", "s.json", CLEAN, options=ONE_NODE)
     assert summary(f"scaling-{job}/2-s.json")["cross_validation"]["folds"] == 2
 

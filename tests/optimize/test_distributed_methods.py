@@ -17,6 +17,7 @@ from support import (
 from hpcopt.linear.losses import row_kernels
 from hpcopt.linear.losses.registry import LOSSES
 from hpcopt.linear.problem import LinearProblem
+from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.distributed.admm import RULES
 from hpcopt.optimize.distributed.fadl import APPROXIMATIONS
 from hpcopt.optimize.stopping import StopRules
@@ -149,3 +150,42 @@ def test_shuffling_ends_the_warning_and_keeps_the_optimum():
 )
 def test_a_pairing_that_cannot_work_is_refused_before_the_data_is_read(options):
     assert "missing.svm" not in refusal("train", *options.split(), "missing.svm")
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared-hinge"])
+def test_fadl_as_published_takes_every_local_step_and_reaches_the_optimum(loss, monkeypatch):
+    x, y = random_problem(200, 40)
+    fit, trace = fit_arrays(
+        x,
+        y,
+        LinearProblem(loss),
+        workers=many_partitions(4, monkeypatch),
+        solver="fadl",
+        variant="paper",
+    )
+    assert fit.progress.objective == pytest.approx(optimum(x, y, loss), rel=1e-6)
+    assert (fit.options.line_search, fit.options.warm_start) == ("wolfe", "sgd")
+    # After the warm start: ten local products, the margins of the direction, and a gradient.
+    assert trace[3].data_passes - trace[2].data_passes == 12
+    assert trace[3].comm_vector_rounds - trace[2].comm_vector_rounds == 2
+
+
+def test_fadl_with_carried_gradients_proves_and_resumes_bit_for_bit(monkeypatch):
+    monkeypatch.setattr("hpcopt.linear.auto._LARGE", 0)
+    (x, y), problem = random_problem(200, 40), LinearProblem(c=20)
+    workers = many_partitions(4, monkeypatch)
+
+    def fit(max_iter, path=None):
+        saving = path and Checkpointer(path, 600, workers.comm)
+        rules = StopRules(max_iter=max_iter)
+        return fit_arrays(x, y, problem, rules, workers=workers, solver="fadl", checkpoint=saving)
+
+    (whole, trace), best = fit(None), optimum(x, y, c=20)
+    assert trace[1].gap_bound is None
+    assert (
+        whole.progress.objective
+        <= best * (1 + whole.progress.gap_bound + 1e-12)
+        <= best * (1 + 2e-6)
+    )
+    fit(2, "checkpoint")
+    assert np.array_equal(fit(None, "checkpoint")[0].model.weights, whole.model.weights)

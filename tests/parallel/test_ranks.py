@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support import (
     INPUTS,
     ROOT,
@@ -18,6 +19,7 @@ from support import (
     refusal,
     save_libsvm,
     train,
+    value_and_gradient,
 )
 
 from hpcopt import load_model
@@ -56,12 +58,33 @@ def test_the_mpi_suite_passes_on_real_ranks(library, ranks, chosen, monkeypatch)
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 16])
+@pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_any_number_of_ranks_finds_the_optimum_even_with_empty_and_one_class_ranks(ranks):
     x, y = random_problem(12, 9, 0.5)
     x, y = x[np.argsort(y)], np.sort(y)
     command("convert", save_libsvm("data.svm", x, y), "data.h5")
     assert train("data.h5", ranks=ranks)["objective"] == pytest.approx(optimum(x, y), rel=1e-6)
+
+
+@pytest.mark.parametrize("ranks", [16, 64])
+def test_a_wide_model_is_fitted_resumed_and_tested_on_many_ranks_some_of_them_empty(ranks):
+    x, y = random_problem(12, 80_000, 0.2)
+    data, saving = save_libsvm("data.svm", x, y), ("--solver", "mixed-lbfgs", "--checkpoint", "c")
+    train(*saving, "--max-iter", 0, data, ranks=2)
+    summary = train(*saving, "--test", data, data, model="model.h5", ranks=ranks)
+    # The optimum lies in the span of the rows, where the problem is small.
+    rows = sp.csr_matrix(np.linalg.cholesky((x @ x.T).toarray()))
+    assert summary["objective"] == pytest.approx(optimum(rows, y), rel=1e-6)
+    saved = value_and_gradient(x, y, np.resize(load_model("model.h5").coef_[0], x.shape[1]))[0]
+    assert saved == pytest.approx(summary["objective"], rel=1e-9)
+    assert summary["test"]["accuracy"] == 1
+
+
+def test_a_wide_model_takes_under_three_collectives_for_each_pass():
+    command("generate", "clicks", "data.h5", "--scale", 0.05)
+    summary = train("--threads", 1, "data.h5", ranks=2)
+    assert summary["solver"] == "mixed-lbfgs"
+    assert summary["comm_rounds"] < 2.7 * summary["data_passes"]
 
 
 @pytest.mark.parametrize("solver", ["fadl", "tera", "admm", "cocoa", "dane", "sgd"])
@@ -117,18 +140,31 @@ def test_help_and_a_plain_run_need_no_mpi():
     assert "no MPI library" in refusal("train", CLEAN, env=env)
 
 
-@pytest.mark.parametrize("options", [["-c", 3000], ["--hidden", 4, "--max-iter", 60]], ids=str)
-def test_ranks_whose_blas_rounds_differently_report_the_saved_models_objective(options):
+def on_mixed_processors(*arguments):
+    """Run Python on two ranks whose BLAS rounds differently."""
     if "avx2" not in Path("/proc/cpuinfo").read_text():
         pytest.skip("needs an x86 processor with AVX2")
-    x, y = random_problem(400, 500, 0.05)
-    given = "--threads", 1, "--json", "s.json", *options, save_libsvm("d", x, y)
-    launcher, _, _, *line = python("-m", "hpcopt.train", *given, "m.h5", ranks=2)
+    launcher, _, _, *line = python(*arguments, ranks=2)
     first, second = (
         ["-n", "1", "-env", "OPENBLAS_CORETYPE", kind] for kind in ("Haswell", "Sandybridge")
     )
-    done = execute([launcher, *first, *line, ":", *second, *line])
-    assert done.returncode == 0, done.stderr
+    done = execute([launcher, *first, *line, ":", *second, *line], timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("options", [["-c", 3000], ["--hidden", 4, "--max-iter", 60]], ids=str)
+def test_ranks_whose_blas_rounds_differently_report_the_saved_models_objective(options):
+    x, y = random_problem(400, 500, 0.05)
+    given = "--threads", 1, "--json", "s.json", *options, save_libsvm("d", x, y)
+    on_mixed_processors("-m", "hpcopt.train", *given, "m.h5")
     reported = json.loads(Path("s.json").read_text())["objective"]
     again = train(*options, "--init", "m.h5", "--max-iter", 0, "d")
     assert again["objective"] == pytest.approx(reported, rel=1e-12)
+
+
+def test_every_solver_and_family_passes_on_mixed_processors():
+    options = "--only-mpi", "-x", "-q", "--timeout=200", "-p", "no:cacheprovider"
+    chosen = "-k", "not references and not every_line and not random_tables"
+    on_mixed_processors(
+        "-m", "mpi4py", "-m", "pytest", *options, *chosen, ROOT / "tests/backends/mpi"
+    )

@@ -78,8 +78,20 @@ class LinearObjective:
         assert gradient is not None
         return self._point(w, *self.space.collect(gradient, loss + self._penalty_share(w)), state)
 
+    def carried(self, start: LinearPoint, w: Array) -> LinearPoint:
+        """Evaluate at `w`, with only the gradient's change from `start` summed, in float32."""
+        state = RowCache(tasks.state_at, self.loss, self.partitions.spread(w))
+        self.passes += 1
+        change, loss = self.partitions.own_sum(tasks.value_and_change, start.state, state)
+        assert change is not None
+        change, value = self.space.collect(change, loss + self._penalty_share(w))
+        gradient = start.gradient + change + self.ridge * self.penalised(w - start.w)
+        return LinearPoint(self, float(value[0]), gradient, state, w, is_carried=True)
+
     def adopt(self, point: LinearPoint) -> LinearPoint:
         """Return a point of the same loss under another penalty as one of this objective."""
+        if point.is_carried:
+            return self.at(point.w)
         _, loss = self.partitions.own_sum(tasks.total_loss, point.state)
         value = self.space.comm.sum(loss + self._penalty_share(point.w))
         gradient = point.gradient - point.objective.ridge * self.penalised(point.w)
@@ -128,6 +140,7 @@ class LinearPoint(LinearEstimate):
     """This is the objective evaluated exactly at some weights. See `Point`."""
 
     w: Array
+    is_carried: bool = False  # whether the gradient holds rounded changes, and so proves nothing
 
     def hessian_times(self, v: Array, some: RowCache[Blocks] | None = None) -> Array:
         """Multiply by the Hessian. `some` are blocks that may lack the columns where v is zero."""
@@ -157,6 +170,9 @@ class LinearPoint(LinearEstimate):
         objective = self.objective
         if not objective.has_proof:
             return math.inf
+        if self.is_carried:
+            exact = objective.at(self.w) if wanted == math.inf else None
+            return exact.excess(objective.space.norm(exact.gradient), wanted) if exact else math.inf
         bound = gradient_norm * gradient_norm / (2 * objective.ridge)
         if objective.free is None or bound == 0:
             return bound

@@ -112,6 +112,15 @@ def value_and_gradient(
     return Sum(gradient, np.array([total]))
 
 
+def value_and_change(
+    partition: Partition, start: RowCache[RowState], end: RowCache[RowState]
+) -> Sum:
+    """Sum the loss at one point, and in float32 its gradient's change from another."""
+    before, after = start.on(partition), end.on(partition)
+    changes = (after.slopes - before.slopes).astype(np.float32)
+    return Sum(transposed_times(partition, changes), np.array([after.loss]))
+
+
 def total_loss(partition: Partition, state: RowCache[RowState]) -> Sum:
     return Sum(scalars=np.array([state.on(partition).loss]))
 

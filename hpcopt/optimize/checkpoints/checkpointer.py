@@ -18,7 +18,7 @@ from hpcopt.io.pieces import write_pieces
 from hpcopt.optimize.checkpoints.state import flatten, in_pieces, read_arrays, unflatten
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.progress import Snapshot
-from hpcopt.optimize.protocols import Objective
+from hpcopt.optimize.protocols import Objective, Point
 from hpcopt.parallel.communicator import Communicator
 
 CHECKPOINT = hdf5.Kind("checkpoint", 1)
@@ -86,7 +86,10 @@ class Checkpointer:
         point = snapshot.state.point
         scale = snapshot.cold_gradient_norm + objective.convexity * space.norm(point.w)
         share = _SAME_FLOAT32_GRADIENT if point.w.dtype == np.float32 else _SAME_GRADIENT
-        if not space.norm(point.gradient - space.from_order(gradient)) <= share * scale:
+        if (
+            not space.norm(self._exact_gradient(point) - space.from_order(gradient))
+            <= share * scale
+        ):
             raise self._refusal("the data has the same shape, but other values or labels")
         log.info("resuming from iteration %d of %s", snapshot.progress.iteration, self.path)
         return snapshot
@@ -100,7 +103,7 @@ class Checkpointer:
         counters = replace(self.comm.counters)
         tree, small, large = flatten(snapshot, self.objective)
         arrays = {f"arrays/{name}": array for name, array in large.items()}
-        arrays["gradient"] = in_pieces(space, snapshot.state.point.gradient)
+        arrays["gradient"] = in_pieces(space, self._exact_gradient(snapshot.state.point))
         if space.has_ids:
             arrays["ids"] = in_pieces(space, space.ids)
 
@@ -116,6 +119,14 @@ class Checkpointer:
         write_pieces(self.path, CHECKPOINT, self.comm, describe, arrays)
         self.comm.counters = counters  # They count the solve alone, with or without checkpoints.
         self.saved_at = time.monotonic()
+
+    def _exact_gradient(self, point: Point) -> np.ndarray:
+        """Return the gradient as computed from the weights alone, off the count of passes."""
+        if not getattr(point, "is_carried", False):
+            return point.gradient
+        passes, gradient = self.objective.passes, self.objective.at(point.w).gradient
+        self.objective.passes = passes
+        return gradient
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(

@@ -1,16 +1,16 @@
 """A solver's state is saved as JSON and plain arrays, the same on any number of ranks.
 
 A state is a tree of dataclasses and named tuples, and nothing is pickled. A field annotated
-`Vector` has one entry for each column, and is stored in the order of the feature ids,
-of which each rank writes and reads only its own runs. A point is stored as its weights, and
-evaluated again. A row cache is left out. A partition's own state is dropped on reading if the rows
-are now partitioned differently.
+`Vector` has one entry for each column. It is stored in the order of the feature ids, of which each
+rank writes and reads only its own runs. A point is stored as its weights and evaluated again, but
+a gradient that was carried from earlier points is kept. A row cache is left out. A partition's own
+state is dropped on reading if the rows are now partitioned differently.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import h5py
@@ -65,7 +65,10 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays, dict[str, Pieces]]
         if isinstance(item, Space):
             return {"space": None}
         if hasattr(item, "excess"):  # a `Point` of any objective
-            return {"point": keep(in_pieces(space, item.w))}
+            point = {"point": keep(in_pieces(space, item.w))}
+            if getattr(item, "is_carried", False):
+                return {"carried": point, "gradient": describe(item.gradient, "Vector")}
+            return point
         if (fields := _fields(type(item))) is not None:
             assert RECORDS.get(type(item).__name__) is type(item), (
                 f"{type(item)} needs @checkpointed"
@@ -90,8 +93,9 @@ def read_arrays(tree: Any, stored: h5py.Group, objective: Any) -> Arrays:
         case {"partitions": names}:
             own = [names.get(str(number)) for number in objective.partitions.numbers]
             return {name: stored[name][...] for name in own if name}
-        case {"fields": fields}:
-            parts = [read_arrays(field, stored, objective) for field in fields.values()]
+        case {"fields": _} | {"carried": _}:
+            fields = tree.get("fields", tree).values()
+            parts = [read_arrays(field, stored, objective) for field in fields]
             return {name: array for part in parts for name, array in part.items()}
     return {}
 
@@ -120,6 +124,8 @@ def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
                 return space
             case {"point": name}:
                 return objective.at(vector(name))
+            case {"carried": point, "gradient": gradient}:
+                return replace(build(point), gradient=build(gradient), is_carried=True)
             case {"class": name, "fields": fields}:
                 record = RECORDS[_RENAMED.get(name, name)]
                 return record(**{key: build(value) for key, value in fields.items()})

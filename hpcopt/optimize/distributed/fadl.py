@@ -38,6 +38,7 @@ Array = np.ndarray
 
 LOCAL_STEPS = 20
 _PUBLISHED_STEPS = 10  # The paper's appendix A reports 5 to 20.
+_EXACT_EVERY = 16  # iterations
 _BFGS_PAIRS = 5
 
 # For P partitions: how many copies of the local loss, and of its quadratic, stand for the whole.
@@ -198,6 +199,29 @@ def _others_curvature(anchor: RidgePoint, visited: Visited) -> Callable[[Array],
     return times
 
 
+class _RoundedDescent(Descent):
+    """This descent sends the gradient's change in float32, and so halves the bytes of a round.
+
+    It evaluates the gradient afresh now and then, and whenever the proof seems within reach.
+    """
+
+    def __init__(self, context: MethodContext[PartitionedObjective], direction: Fadl) -> None:
+        super().__init__(context, direction)
+        self.objective, self.target = context.objective, context.target
+
+    def arrive(self, state: DescentState, line: Line, step: float) -> Point:
+        if (state.iteration + 1) % _EXACT_EVERY == 0:
+            return line.point(step)
+        point = self.objective.carried(state.point, state.point.w + step * line.direction)
+        norm = self.objective.space.norm(point.gradient)
+        return line.point(step) if self.target.seems_met(point.value, norm) else point
+
+
 def fadl(context: MethodContext[PartitionedObjective]) -> Method:
     """Build FADL."""
-    return in_best_precision(context, lambda dtype: Descent(context, Fadl(context, dtype)))
+
+    def build(dtype: type) -> Method:
+        descent = _RoundedDescent if dtype is np.float32 else Descent
+        return descent(context, Fadl(context, dtype))
+
+    return in_best_precision(context, build)

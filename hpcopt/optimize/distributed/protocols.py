@@ -49,6 +49,9 @@ class PartitionedObjective(RidgeObjective, Protocol):
     def sum_local(self, task: Callable[..., Sum], *arguments: Any) -> tuple[Array, Array]:
         """Sum `task(local objective, *arguments)` over the partitions, in one round."""
 
+    def carried(self, start: Any, w: Array) -> RidgePoint:
+        """Evaluate at `w` with half the bytes: the gradient is that of `start` plus its change."""
+
     def position(self, point: Any) -> Position:
         """Return one of this objective's points in the form that can be passed to a task."""
 

@@ -70,7 +70,7 @@ class Descent:
         direction, memory = self.direction.propose(state, preconditioner)
         line = state.point.along(direction)
         step = self.search(line, self.direction.first_guess(line, state.move))
-        point = line.point(step)
+        point = self.arrive(state, line, step)
         if not is_no_worse(point.value, line.value):
             point, step = self._search_again(line, step)
         return DescentState(
@@ -80,6 +80,10 @@ class Descent:
             memory=memory,
             move=Move(direction, step, line.slope),
         )
+
+    def arrive(self, state: DescentState, line: Line, step: float) -> Point:
+        """Return the point at which a step from the state's point ends."""
+        return line.point(step)
 
     def _search_again(self, line: Line, step: float) -> tuple[Point, float]:
         """Replace a step that raised the objective, by a Wolfe search on true values.
