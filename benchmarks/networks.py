@@ -17,7 +17,7 @@ from hpcopt.networks.problem import NetworkProblem
 from hpcopt.optimize.driver import Monitor
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.solve import SolveContext
-from hpcopt.optimize.stopping import StopReason, StopRules
+from hpcopt.optimize.stopping import StopRules
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import start_workers
 
@@ -34,11 +34,11 @@ def fit(x, y, problem, settings, rules, target, cores):
     seen = []
 
     def is_there():
-        return StopReason.INTERRUPTED if seen[-1].objective <= target(seen[0].objective) else None
+        return seen[-1].objective <= target(seen[0].objective)
 
     with start_workers(Communicator(), cores) as workers:
         data = MpiBackend(workers).load_arrays(x, y.astype(float))
-        monitor = Monitor([lambda progress, _: seen.append(progress)], is_there)
+        monitor = Monitor([lambda progress, _: seen.append(progress)], has_had_enough=is_there)
         return fit_network(data, problem, settings, rules, SolveContext(monitor)).model, seen
 
 
@@ -83,7 +83,7 @@ def to_a_common_loss(x, y, problem, solver, seed, options):
 
 def thesis(options):
     """Sigmoid layers, the squared loss on a softmax, and no penalty or preconditioner."""
-    rows, seeds = [], range(1 if options.quick else 11)
+    rows, seeds = [], range(options.repeats)
     for name, x, y, hidden in thesis_data(options.quick):
         problem = NetworkProblem(
             lambda_=0.0, hidden=hidden, activation="sigmoid", squares_probabilities=True

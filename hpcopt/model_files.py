@@ -1,4 +1,7 @@
-"""This module opens and saves a model file of any family. docs/formats.md gives the layouts."""
+"""This module opens and saves a model file of any family.
+
+docs/reference/formats.md gives the layouts.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,12 @@ import os
 import tempfile
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from hpcopt.errors import InputError
-from hpcopt.factors.model import FACTOR_MODEL, FactorModel
+from hpcopt.factors.files import FACTOR_MODEL, write_factors
+from hpcopt.factors.model import FactorModel
+from hpcopt.factors.sharded import ShardedFactors
 from hpcopt.io import hdf5
 from hpcopt.io.output import is_stream
 from hpcopt.io.text.streams import STANDARD_INPUT, TextStream
@@ -36,10 +41,27 @@ def is_model(path: str) -> bool:
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Open a model written by hpcopt or by LIBLINEAR.
+    """Open a model that hpcopt or LIBLINEAR has written.
 
-    >>> model = hpcopt.load_model("model.h5")
-    >>> model.predict(X)
+    Parameters
+    ----------
+    path : path
+        The model's file.
+
+    Returns
+    -------
+    model : linear model, network or factorisation
+        Each has `predict` and `save`. A linear model also has `decision_function`,
+        `predict_proba`, `coef_`, `intercept_`, `classes_` and `coef_table`, and for very wide
+        models `ids` and `weights` of the features in use. A network has `coefs_` and `intercepts_`
+        instead of weights. A factorisation has the lists of `MatrixFactorization`.
+
+    Examples
+    --------
+    >>> from hpcopt import Ridge, load_model
+    >>> Ridge(alpha=0).fit([[0], [1]], [1, 3]).save("line.h5")
+    >>> load_model("line.h5").predict([[2]]).round(6).tolist()
+    [5.0]
     """
     if is_stream(path):
         return _load_piped(os.fspath(path))
@@ -48,12 +70,10 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
 
 def load_on_ranks(path: str, comm: Communicator) -> Any:
-    """Open a model on every rank, or shard a wide linear one. Only the root can read a pipe."""
+    """Open a model on every rank, or shard a large one. Only the root can read a pipe."""
     is_piped = comm.broadcast(path == STANDARD_INPUT or is_stream(path))
-    if comm.size > 1 and not is_piped and comm.broadcast(comm.is_root and _is_wide(path)):
-        with comm.together():
-            own = LinearModel.load(path, (comm.rank, comm.size))
-        return replace(own, ranges=Ranges(comm, own.ids))
+    if comm.size > 1 and not is_piped and comm.broadcast(comm.is_root and _is_large(path)):
+        return _load_shard(path, comm)
     with comm.together():
         load = _load_piped if is_piped else load_model
         model = load(path) if comm.is_root or not is_piped else None
@@ -64,17 +84,33 @@ def save_from_ranks(model: Any, path: str, comm: Communicator) -> None:
     """Write the model that the ranks have fitted together."""
     if isinstance(model, LinearModel):
         model.save_from(comm, path)
-        return
-    with comm.together():
-        if comm.is_root:
-            model.save(path)
+    elif isinstance(model, ShardedFactors):
+        write_factors(model, path, comm)
+    else:
+        with comm.together():
+            if comm.is_root:
+                model.save(path)
 
 
-def _is_wide(path: str) -> bool:
-    """Return whether a file is a linear model worth sharding. Loading it reports any fault."""
+def _is_large(path: str) -> bool:
+    """Return whether a file is a model worth sharding. Loading it reports any fault."""
     with suppress(InputError), hdf5.reading(path, LINEAR_MODEL) as file:
         return file["weights"].size > _SHARDED_FROM and "preparation" not in file
+    with suppress(InputError), hdf5.reading(path, FACTOR_MODEL) as file:
+        return file["user_factors"].size + file["item_factors"].size > _SHARDED_FROM
     return False
+
+
+def _load_shard(path: str, comm: Communicator) -> Any:
+    """Open this rank's run of a linear model's features, or of a factorisation's ids."""
+    with comm.together():
+        own = _FAMILIES.get(hdf5.kind_of(path), LinearModel).load(path, (comm.rank, comm.size))
+    if isinstance(own, LinearModel):
+        return replace(own, ranges=Ranges(comm, own.ids))
+    shard = cast(ShardedFactors, ShardedFactors.of(own, comm))
+    if any(directory.has_repeats() for directory in shard.directories):
+        raise InputError(f"{path}: this factor model is damaged: it has an id twice.")
+    return shard
 
 
 def _load_piped(path: str) -> Any:

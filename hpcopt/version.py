@@ -1,3 +1,3 @@
 """This module holds the version of hpcopt."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

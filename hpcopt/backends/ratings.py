@@ -14,14 +14,14 @@ import numpy as np
 
 from hpcopt.backends import ratings_kernels
 from hpcopt.errors import InputError
-from hpcopt.io.ratings.pairs import Ids, Pairs
+from hpcopt.io.ratings.pairs import Ids, Pairs, places_in
 from hpcopt.matrices import grouping_kernels
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
 USERS, ITEMS = SIDES = 0, 1
 Triples = tuple[Array, Array, Array]  # users, items, ratings
-_ROW_COST = 20  # A row takes about as long as this many ratings.
+ROW_COST = 20  # A row takes about as long as this many ratings.
 _CACHE_LINE = 64
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,13 @@ log = logging.getLogger(__name__)
 class RatingsIndex(NamedTuple):
     """The index holds, for each side, the ids and where each partition's run of them begins."""
 
-    ids: list[Ids]
+    ids: list[Ids]  # those of this rank's `Ratings.rows`
     cuts: list[Array]
+
+    @property
+    def sizes(self) -> list[int]:
+        """Return how many users and how many items there are on all ranks."""
+        return [int(cuts[-1]) for cuts in self.cuts]
 
     @staticmethod
     def of(source: str, shares: Sequence[list[Counter[str]]], parts: int) -> RatingsIndex:
@@ -43,15 +48,15 @@ class RatingsIndex(NamedTuple):
             if not counts:
                 raise InputError(f"{source}: has no ratings.")
             ids = Ids.sorted(counts)
-            work = np.array([counts[text] for text in ids.texts]) + _ROW_COST
+            work = np.array([counts[text] for text in ids.texts]) + ROW_COST
             index.ids.append(ids)
             index.cuts.append(even_cuts(work, parts))
         return index
 
-    def numbered(self, runs: list[Pairs]) -> Triples:
+    def numbered(self, runs: list[Pairs], places: Sequence[dict[str, int]] = ()) -> Triples:
         """Return the runs with places for their ids, and empty `runs` to free its memory.
 
-        A pair without a rating counts as 1.
+        An index that has only some of the ids needs their `places`. No rating counts as 1.
         """
         size = sum(run.ratings.size for run in runs)
         triples = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
@@ -61,8 +66,12 @@ class RatingsIndex(NamedTuple):
             rows = slice(start, start + run.ratings.size)
             for side in SIDES:
                 coded = run.side(side)
-                places = self.ids[side].find(coded.texts)
-                ratings_kernels.look_up(places, coded.codes, triples[side][rows])
+                found = (
+                    places_in(places[side], coded.texts)
+                    if places
+                    else self.ids[side].find(coded.texts)
+                )
+                ratings_kernels.look_up(found, coded.codes, triples[side][rows])
             triples[2][rows] = run.ratings
             start = rows.stop
         triples[2][np.isnan(triples[2])] = 1.0
@@ -129,7 +138,7 @@ class RatingsBlock(NamedTuple):
             columns=triples[1 - side],
             ratings=triples[2],
             own=range(first, last),
-            n_columns=len(index.ids[1 - side]),
+            n_columns=index.sizes[1 - side],
             adds_up=adds_up,
         )
 
@@ -178,7 +187,7 @@ class RatingsBlock(NamedTuple):
 
     def cut(self, parts: int) -> list[RatingsBlock]:
         """Return blocks of about equal work, which share this one's arrays."""
-        cuts = even_cuts(np.diff(self.offsets) + _ROW_COST, parts).tolist()
+        cuts = even_cuts(np.diff(self.offsets) + ROW_COST, parts).tolist()
         return [
             self._replace(first=self.first + start, offsets=self.offsets[start : stop + 1])
             for start, stop in pairwise(cuts)
@@ -205,7 +214,7 @@ class Ratings(ABC):
     blocks: list[RatingsBlock]  # this rank's, if the back end is resident
 
     def __str__(self) -> str:
-        users, items = map(len, self.index.ids)
+        users, items = self.index.sizes
         return f"{self.size:,} ratings, {users:,} users, {items:,} items"
 
     @abstractmethod

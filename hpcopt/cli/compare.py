@@ -19,10 +19,11 @@ from hpcopt.backends.registry import BACKENDS, DEFAULT_BACKEND
 from hpcopt.cli.options.parser import Parser, at_least_one, fraction, not_negative, positive, share
 from hpcopt.cli.options.problem import add_loss_parameters, layer_sizes, loss_parameters
 from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
+from hpcopt.comparison.facts import facts_of
 from hpcopt.comparison.peers.registry import PEERS
 from hpcopt.comparison.runs import Run, read_trace, run_hpcopt, run_peer
 from hpcopt.comparison.subjects import FORMULAS, Task
-from hpcopt.comparison.tables import Comparison, as_csv, as_text
+from hpcopt.comparison.tables import Comparison, as_csv, as_text, printable
 from hpcopt.errors import Failure, InputError
 from hpcopt.factors.registry import FACTOR_SOLVERS
 from hpcopt.io.options import LabelRule, ReadOptions
@@ -49,21 +50,37 @@ def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] [DATA] --output DIR"
     add = parser.add_argument
     add("data", metavar="DATA", nargs="?", help=DATA_HELP)
-    add("--output", required=True, metavar="DIR", help=f"gets {', '.join(_FILES)}")
+    add("--output", required=True, metavar="DIR", help=f"the folder that gets {', '.join(_FILES)}")
 
     add = parser.add_argument_group("contenders; lists take commas").add_argument
     add(
         "--solvers",
         type=_list(["auto", *SOLVERS, *FACTOR_SOLVERS]),
-        help="default: auto and two others",
+        help="hpcopt's solvers to run (default: auto and two others)",
     )
-    add("--line-searches", type=_list(["auto", "pels", "wolfe"]), default=["auto"])
-    add("--ranks", type=_list(at_least_one), help="of one thread each (default: 1, and all cores)")
-    add("--backends", type=_list(BACKENDS), default=[DEFAULT_BACKEND])
-    add("--master", metavar="URL", help="Spark's (default: local, with a core for each rank)")
+    add(
+        "--line-searches",
+        type=_list(["auto", "pels", "wolfe"]),
+        default=["auto"],
+        help="of auto, pels and wolfe (default: auto)",
+    )
+    add(
+        "--ranks",
+        type=_list(at_least_one),
+        help="counts of ranks, each with one thread (default: 1, and all cores)",
+    )
+    add(
+        "--backends",
+        type=_list(BACKENDS),
+        default=[DEFAULT_BACKEND],
+        help="of mpi and spark (default: mpi)",
+    )
+    add(
+        "--master", metavar="URL", help="Spark's master (default: local, with a core for each rank)"
+    )
     add("--peers", type=_list([*PEERS, "none"]), help=f"of {', '.join(PEERS)} (default: installed)")
     add("--trace", action="append", default=[], metavar="FILE", help="add an existing trace")
-    add("--preconditioner", choices=["auto", "none"])
+    add("--preconditioner", choices=["auto", "none"], help="none runs the methods as published")
 
     group = parser.add_argument_group("the problem, as for train")
     add, strength = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -71,20 +88,28 @@ def add_options(parser: Parser) -> None:
         "--loss",
         choices=_LossNames(LOSSES),
         metavar="NAME",
-        help=f"{', '.join(LOSSES)}, or MODULE:NAME",
+        help=f"one of {', '.join(LOSSES)}, or MODULE:NAME",
     )
-    strength("-c", type=positive)
-    strength("--lambda", dest="lambda_", type=not_negative, metavar="L")
-    add("--l1-ratio", type=share, metavar="R")
-    add("--intercept", action="store_true")
-    add("--multiclass", choices=["softmax", "ovr"])
+    strength("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
+    strength(
+        "--lambda",
+        dest="lambda_",
+        type=not_negative,
+        metavar="L",
+        help="minimise L * |w|^2/2 + mean loss instead",
+    )
+    add("--l1-ratio", type=share, metavar="R", help="the L1 norm's share of the penalty")
+    add("--intercept", action="store_true", help="fit an intercept, which is not penalised")
+    add(
+        "--multiclass", choices=["softmax", "ovr"], help="a softmax, or each class against the rest"
+    )
     add_loss_parameters(add)
     add("--hidden", type=layer_sizes, metavar="N,...", help="a network of tanh layers")
     add("--factors", type=at_least_one, metavar="K", help="DATA is ratings, as for factorize")
-    add("--implicit", action="store_const", const=True)
+    add("--implicit", action="store_const", const=True, help="the ratings are clicks or plays")
     held_out = group.add_mutually_exclusive_group().add_argument
-    held_out("--test", metavar="FILE")
-    held_out("--holdout", type=fraction, metavar="SHARE")
+    held_out("--test", metavar="FILE", help="report metrics on this data")
+    held_out("--holdout", type=fraction, metavar="SHARE", help="or on this random share of DATA")
     add_read_options(parser)
     add_rating_columns(parser)
 
@@ -93,13 +118,21 @@ def add_options(parser: Parser) -> None:
         "--gap",
         type=positive,
         metavar="G",
-        help="to time it to (default: 1e-6; 0.01 if not convex)",
+        help="time each to this relative gap (default: 1e-6; 0.01 if not convex)",
     )
     add(
-        "--max-time", type=positive, default=60.0, metavar="SECONDS", help="for a fit (default: 60)"
+        "--max-time",
+        type=positive,
+        default=60.0,
+        metavar="SECONDS",
+        help="the limit for one fit (default: 60)",
     )
     add(
-        "--timeout", type=positive, default=3600.0, metavar="SECONDS", help="in all (default: 3600)"
+        "--timeout",
+        type=positive,
+        default=3600.0,
+        metavar="SECONDS",
+        help="the limit for all of a contender's fits (default: 3600)",
     )
 
 
@@ -122,11 +155,13 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
     paths = [os.path.join(options.output, name) for name in _FILES]
     check_outputs(paths, [*inputs, *options.trace])
 
-    runs, optimum = _race(options, workers.threads.count) if options.data else ([], float("inf"))
-    runs += traces
-    optimum = min(optimum, _least(runs))
-    comparison = Comparison(options.data or "Traces", runs, optimum, options.gap)
+    comparison = Comparison("Traces", [], float("inf"), options.gap)
+    if options.data:
+        comparison = _race(options, workers.threads.count)
+    runs = comparison.runs + traces
+    comparison = comparison._replace(runs=runs, optimum=min(comparison.optimum, _least(runs)))
     print(as_text(comparison.results()), flush=True)
+    log.info("%s", printable(comparison.verdict()))
     from hpcopt.comparison.page import as_page
 
     whole = [row | run.times for row, run in zip(comparison.results(), runs, strict=True)]
@@ -140,8 +175,8 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
         raise Failure("every contender failed.")
 
 
-def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
-    """Return the runs of hpcopt and of the peers, and the least objective that hpcopt has found."""
+def _race(options: argparse.Namespace, cores: int) -> Comparison:
+    """Run hpcopt and the peers. The comparison has the least objective that hpcopt has found."""
     ranks = sorted(set(options.ranks or [1, cores]))
     reading = asdict(read_options(options, LabelRule.REQUIRED))
     usual = asdict(ReadOptions())
@@ -149,6 +184,7 @@ def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
     given = {name: getattr(options, name) for name in ("loss", *_PROBLEM, *_MODELS)}
     problem = {name: value for name, value in given.items() if value is not None}
     parameters = loss_parameters(options)
+    terms = list(_flags(problem | parameters | {"prepare": options.prepare}))
     held_out = {"test": options.test, "holdout": options.holdout}
     common = [*_flags(problem | parameters | reading | held_out), f"--max-time={options.max_time}"]
     if options.test or options.holdout:
@@ -182,7 +218,9 @@ def _race(options: argparse.Namespace, cores: int) -> tuple[list[Run], float]:
         max_time=options.max_time,
         most_effort=14 if options.is_convex else 8,
     )
-    return [*runs, *_peer_runs(options, task)], optimum
+    peers = list(_peer_runs(options, task))
+    facts = facts_of(reference.summary, terms, cores, [run.method for run in peers])
+    return Comparison(options.data, runs + peers, optimum, options.gap, facts)
 
 
 def _contenders(options: argparse.Namespace, ranks: list[int]) -> Iterator[tuple[Run, list[str]]]:

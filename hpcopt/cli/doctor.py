@@ -30,7 +30,7 @@ from hpcopt.version import __version__
 _MESSAGE_BYTES = 8 << 20
 _SLOW_LATENCY, _SLOW_BANDWIDTH = 1e-3, 3e8
 _NETWORK_CURE = (
-    "Use the site's own MPI, which knows its fast interconnect (docs/clusters.md). "
+    "Use the site's own MPI, which knows its fast interconnect (docs/guides/clusters.md). "
     "On a slow network --solver auto trades rounds for local work."
 )
 

@@ -61,7 +61,10 @@ def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] RATINGS [MODEL]"
     parser.add_argument("data", metavar="RATINGS", help=RATINGS_HELP)
     parser.add_argument(
-        "model", metavar="MODEL", nargs="?", help="default: RATINGS's name plus .model.h5"
+        "model",
+        metavar="MODEL",
+        nargs="?",
+        help="the file to write (default: RATINGS's name plus .model.h5)",
     )
 
     add = parser.add_argument_group("problem").add_argument
@@ -69,23 +72,28 @@ def add_options(parser: Parser) -> None:
         "--factors",
         type=at_least_one,
         metavar="K",
-        help="for each vector (default: 10)",
+        help="the length of each user's and item's vector (default: 10)",
     )
     add(
         "--lambda",
         dest="lambda_",
         type=not_negative,
         metavar="L",
-        help="times each vector's squared norm and its count of ratings (default: 0.1)",
+        help="the penalty, which is L times each vector's squared norm and its count of ratings "
+        "(default: 0.1)",
     )
     add("--biases", action="store_true", help="add the mean, and a bias for each user and item")
     add("--non-negative", action="store_true", help="no factor below 0")
-    add("--implicit", action="store_true", help="ratings are counts of clicks or plays, if any")
+    add(
+        "--implicit",
+        action="store_true",
+        help="the data is clicks or plays, with or without counts; best for lists",
+    )
     add(
         "--alpha",
         type=not_negative,
         metavar="A",
-        help="their confidence is 1 + A * |count| (default: 1)",
+        help="an implicit pair's confidence is 1 + A * |count| (default: 1)",
     )
     add(
         "--search",
@@ -97,19 +105,35 @@ def add_options(parser: Parser) -> None:
     add_file_options(parser)
 
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=["auto", *FACTOR_SOLVERS], default="auto", help="default: auto")
+    add(
+        "--solver",
+        choices=["auto", *FACTOR_SOLVERS],
+        default="auto",
+        help="the method (default: auto, which is als-ncg with 2 CG steps)",
+    )
     add_preconditioner_option(add)
-    add("--cg-steps", type=at_least_one, metavar="N", help="in place of ALS's Cholesky solves")
-    add("--variant", choices=["paper"], help="hamsi or minibatch-gd as published")
+    add(
+        "--cg-steps",
+        type=at_least_one,
+        metavar="N",
+        help="take N steps of conjugate gradients in place of each exact solve of ALS",
+    )
+    add("--variant", choices=["paper"], help="run hamsi or minibatch-gd exactly as published")
     add("--scheme", choices=SCHEMES, help="how threads share a subset (default: strata-b)")
     add("--schedule", choices=["deterministic", "stochastic"], help="the order of the subsets")
     usual = f"{hamsi.SUBSETS} for hamsi, {hamsi.GRADIENT_SUBSETS} for minibatch-gd"
-    add("--subsets", type=at_least_one, metavar="N", help=f"default: {usual}")
-    add("--step-size", type=positive, metavar="S", help="the first one along the gradient")
+    add(
+        "--subsets",
+        type=at_least_one,
+        metavar="N",
+        help=f"cut the ratings into N subsets (default: {usual})",
+    )
+    add("--step-size", type=positive, metavar="S", help="the first step along the gradient")
     add("--history", type=at_least_one, metavar="M", help="the pairs that hamsi remembers (5)")
-    add("--seed", type=count, default=0, metavar="N", help="for all random choices")
+    add("--seed", type=count, default=0, metavar="N", help="the seed of all random choices")
     add_job_options(parser, f"default: {DEFAULT_TOL:g}", str(FACTOR_SOLVERS["als"].max_iter))
     add_backend_options(parser)
+    parser.put_first("--implicit", "--factors", "--lambda", "--search", "--test", "--holdout")
 
 
 def interpret(options: argparse.Namespace) -> tuple[Factorisation, SolverOptions, StopRules]:
@@ -164,12 +188,12 @@ def run(options: argparse.Namespace, workers: Workers) -> int:
                 solver_options,
                 rules,
                 context,
-                everywhere=is_tested,
+                may_shard=True,
                 keep_seen=options.keep_seen,
             )
             saved_at = save_model(fit, job.model_path, comm)
 
-        users, items = map(len, ratings.index.ids)
+        users, items = ratings.index.sizes
         facts |= {"rows": users, "features": items, "nonzeros": ratings.size}
         facts |= {"users": users, "items": items, "ratings": ratings.size}
         if not options.implicit:

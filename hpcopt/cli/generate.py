@@ -4,6 +4,7 @@ text     400,000 x 47,236 tf-idf rows, like rcv1
 clicks   1,000,000 x 3,000,000 binary rows with rare positives, like kdda and Criteo
 dense    50,000 x 2,000 correlated columns, like epsilon
 ratings  70,000 users x 10,000 items, like MovieLens 10M, as CSV
+criteo   1,600,000 raw lines of a label, 13 counts and 26 categories, like Criteo's logs
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from hpcopt.io.files.schedule import Step
 from hpcopt.io.files.writing import ordered_text
 from hpcopt.io.hdf5 import is_hdf5_name
 from hpcopt.io.libsvm.writer import as_libsvm
+from hpcopt.io.output import replacing
 from hpcopt.io.ratings.pairs import CodedIds, Pairs
 from hpcopt.io.ratings.store import write_ratings
 from hpcopt.io.shape import Shape
@@ -34,10 +36,16 @@ _RUN_RATINGS = 1 << 20
 
 
 def add_options(parser: Parser) -> None:
-    parser.add_argument("name", choices=["text", "clicks", "dense", "ratings"])
+    parser.add_argument(
+        "name", choices=["text", "clicks", "dense", "ratings", "criteo"], help="the kind of data"
+    )
     parser.add_argument("output", metavar="OUTPUT", help="a store if it ends in .h5, else text")
-    parser.add_argument("--scale", type=positive, default=1.0, metavar="S", help="times the rows")
-    parser.add_argument("--seed", type=count, default=0, metavar="N", help="default: 0")
+    parser.add_argument(
+        "--scale", type=positive, default=1.0, metavar="S", help="multiply the rows by S"
+    )
+    parser.add_argument(
+        "--seed", type=count, default=0, metavar="N", help="the random seed (default: 0)"
+    )
 
 
 def run(options: argparse.Namespace, workers: Workers) -> None:
@@ -46,7 +54,7 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
             f"--scale {options.scale:g} leaves no rows. Give {_SMALLEST_SCALE} or more."
         )
     check_paths(workers.comm, [], [options.output], writes_data=True)
-    write = _write_ratings if options.name == "ratings" else _write_rows
+    write = {"ratings": _write_ratings, "criteo": _write_log}.get(options.name, _write_rows)
     described = write(options, workers)
     if workers.comm.is_root and not options.quiet:
         print(f"{options.output}: {described}")
@@ -77,6 +85,18 @@ def _write_ratings(options: argparse.Namespace, workers: Workers) -> str:
         return write_ratings(options.output, _dealt(runs, comm), options.name, comm)
     _write_text(options.output, _dealt(runs, comm), _as_csv, comm, header=b"user,item,rating\n")
     return f"{sum(run.ratings.size for run in runs):,} ratings"
+
+
+def _write_log(options: argparse.Namespace, workers: Workers) -> str:
+    from hpcopt.io import workloads
+
+    if is_hdf5_name(options.output):
+        raise InputError(f"{options.output}: a raw log is text. Convert that with --format criteo.")
+    with workers.comm.together():
+        if workers.comm.is_root:
+            with replacing(options.output, is_shared=True) as file:
+                workloads.write_click_log(file.name, options.scale, options.seed)
+    return "a click log, for --format criteo"
 
 
 def _draw(options: argparse.Namespace) -> Any:

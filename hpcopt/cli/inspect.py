@@ -39,7 +39,13 @@ Description = tuple[dict[str, Any], dict[str, str]]  # for JSON, and for a perso
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] FILE"
     parser.add_argument("file", metavar="FILE", help=f"a model, or {DATA_HELP}")
-    parser.add_argument("--top", type=count, default=10, metavar="N", help="how many to list (10)")
+    parser.add_argument(
+        "--top",
+        type=count,
+        default=10,
+        metavar="N",
+        help="how many weights or columns to list (default: 10)",
+    )
     parser.add_argument("--json", metavar="FILE", help="write the facts as one JSON object")
     parser.add_argument(
         "--coefficients",
@@ -134,7 +140,7 @@ def _ratings(options: argparse.Namespace, workers: Workers) -> Description:
     found, _ = MpiBackend(workers).load_ratings(
         options.file, read_options(options, LabelRule.REQUIRED), adds_up=False, holdout=None
     )
-    users, items = map(len, found.index.ids)
+    users, items = found.index.sizes
     facts = {
         "ratings": found.size,
         "users": users,

@@ -36,8 +36,12 @@ log = logging.getLogger(__name__)
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] DATA MODEL [OUTPUT]"
     parser.add_argument("data", metavar="DATA", help=DATA_HELP)
-    parser.add_argument("model", metavar="MODEL", help="written by hpcopt or by LIBLINEAR")
-    parser.add_argument("output", metavar="OUTPUT", nargs="?", help="default: standard output")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model that hpcopt or LIBLINEAR has written"
+    )
+    parser.add_argument(
+        "output", metavar="OUTPUT", nargs="?", help="the file to write (default: standard output)"
+    )
     parser.add_argument("--json", metavar="FILE", help="write the metrics as one JSON object")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--probabilities", action="store_true", help="add a header, and a column for each class")

@@ -40,12 +40,18 @@ _MOST_NAMED = 10  # new or unknown users; more are counted
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] MODEL --user ID"
     add = parser.add_argument
-    add("model", metavar="MODEL", help="written by factorize")
+    add("model", metavar="MODEL", help="a model that factorize has written")
 
     add_one_of = parser.add_mutually_exclusive_group(required=True).add_argument
-    add_one_of("--user", type=id_text, action="append", metavar="ID", help="may be repeated")
+    add_one_of(
+        "--user",
+        type=id_text,
+        action="append",
+        metavar="ID",
+        help="list for this user; may be repeated",
+    )
     add_one_of("--users", metavar="FILE", help="the users in this file, one a line")
-    add_one_of("--all-users", action="store_true", help="those of the model")
+    add_one_of("--all-users", action="store_true", help="list for all the model's users")
     for name in "items", "users":
         add_one_of(
             f"--similar-{name}",

@@ -36,16 +36,16 @@ _LONGEST_WARNING = 300  # seconds before the time limit
 def add_options(parser: Parser) -> None:
     parser.usage = "%(prog)s [options] COMMAND [the command's arguments]"
     add = parser.add_argument
-    add("--nodes", type=at_least_one, default=1, metavar="N")
+    add("--nodes", type=at_least_one, default=1, metavar="N", help="how many nodes (default: 1)")
     add("--tasks-per-node", type=at_least_one, default=1, metavar="N", help="ranks on each node")
     add("--cpus-per-task", type=at_least_one, default=1, metavar="N", help="threads in each rank")
     add("--time", help="the limit, in Slurm's notation, such as 90 or 1-12:00:00")
     for name in _PASSED_ON:
-        add(f"--{name}", help="as for sbatch")
+        add(f"--{name}", help=f"passed on as sbatch's --{name}")
     add("--mpi", help="srun's MPI plugin (default: pmix for Open MPI, else pmi2)")
     add("--wait", action="store_true", help="return when the job ends, with its exit code")
     add("--dry-run", action="store_true", help="print the script and submit nothing")
-    add("command", choices=_COMMANDS, metavar="COMMAND", help=", ".join(_COMMANDS))
+    add("command", choices=_COMMANDS, metavar="COMMAND", help=f"one of {', '.join(_COMMANDS)}")
     add("arguments", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
 
 

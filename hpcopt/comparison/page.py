@@ -5,141 +5,81 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from hpcopt.comparison.runs import Line
+from hpcopt.comparison.figures import figures
+from hpcopt.comparison.runs import Run
 from hpcopt.comparison.tables import Comparison, cell
 
-_LEAST_GAP = 1e-10
-_STYLE = """body { font: 15px/1.45 system-ui, sans-serif; max-width: 78em; margin: 2em auto;
-  padding: 0 1em }
-h1, td { overflow-wrap: anywhere } table { border-collapse: collapse; margin: 1em 0 2em }
-th, td { padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: right }
-th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
-main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30em, 100%), 1fr));
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; max-width: 72em; margin: 1.5em auto; padding: 0 1em;
+  overflow-wrap: anywhere }
+h1 { font-size: 1.35em } h2 { font-size: 1.1em; margin-top: 1.8em }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1em }
+dt { color: #555 } dd { margin: 0 }
+.scrolls { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal }
+th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
+tr > :first-child, tr > :last-child { text-align: left; white-space: normal; min-width: 9em }
+.ours { background: #e8f4f1 } .ours b { color: #14665c }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24em, 100%), 1fr));
   gap: 2em }
-img { width: 100% }"""
+img { width: 100% }
+"""
 
 
 def as_page(comparison: Comparison) -> bytes:
+    """Return the page: the verdict, what was compared, the table with its legend, and the plots."""
     rows, title = comparison.results(), html.escape(comparison.title)
-    lines = [_row("th", rows[0]), *(_row("td", map(cell, row.values())) for row in rows)]
+    header = "".join(f"<th>{html.escape(name)}</th>" for name in rows[0])
+    lines = "\n".join(_line(run, row) for run, row in zip(comparison.runs, rows, strict=True))
     with matplotlib.rc_context({"text.parse_math": False}):
         images = "\n".join(_image(*figure) for figure in figures(comparison))
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{_STYLE}</style>
-<h1>{title}</h1>
-<p>A gap is relative to the least objective found, {comparison.optimum:.12g}. The seconds and
-the counts are those at which a contender, with its data loaded, first came within
-{comparison.gap:g}. Each point of a peer is a whole fit.</p>
-<table>{"".join(lines)}</table>
+<h1>{html.escape(comparison.verdict())}</h1>
+{_definitions({"Compared": comparison.title, **comparison.facts})}
+<h2>Results</h2>
+<div class="scrolls" tabindex="0"><table><tr>{header}</tr>
+{lines}</table></div>
+{_definitions(_legend(comparison))}
+<h2>Plots</h2>
 <main>{images}</main></html>
 """.encode(errors="replace")
 
 
-def figures(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
-    """Yield the titles and figures for which there is something to draw."""
-
-    def gap(line: Line) -> float:
-        return max(comparison.gap_of(line), _LEAST_GAP)
-
-    drawings: dict[str, Callable[[Any], None]] = {
-        f"Gap against {name}": _curves(comparison, key, label, gap, "relative gap")
-        for name, key, label in (
-            ("time", "seconds", "seconds"),
-            ("passes", "data_passes", "passes over the data"),
-            ("rounds", "comm_vector_rounds", "vector rounds"),
-        )
+def _legend(comparison: Comparison) -> dict[str, str]:
+    """Return what each column of the table means."""
+    legend = {
+        "contender": "Shaded rows are hpcopt's, by solver and processes. The others are peers, "
+        "or traces that were given.",
+        "seconds": f"From loaded data until the gap was first {comparison.gap:g} or less. It is "
+        "empty if that never happened. For a peer it is the quickest whole fit that got there.",
+        "iterations": "The solver's own steps until then.",
+        "passes": "How often it read all the data until then.",
+        "vector rounds": "How often the processes summed a vector as long as the model.",
+        "last gap": "How far the last objective lies above the best that was found, "
+        f"{comparison.optimum:.12g}, as a share of that.",
     }
-    if metric := comparison.metric:
-        drawings[f"Test {metric} against time"] = _curves(
-            comparison, "seconds", "seconds", lambda line: line["test"].get(metric), metric
-        )
-    drawings["Speed-up against ranks"] = lambda axes: _speed_ups(axes, comparison)
-    drawings["Where the time goes"] = lambda axes: _phases(axes, comparison)
-    for title, draw in drawings.items():
-        figure = Figure(figsize=(6.4, 4.2 + 0.1 * len(comparison.runs)), layout="constrained")
-        axes: Any = figure.subplots()
-        draw(axes)
-        if shown := axes.containers or [line for line in axes.lines if line.get_gid()]:
-            names = [_short(item.get_label()) for item in shown]
-            figure.legend(shown, names, loc="outside lower center", ncols=2, frameon=False)
-            axes.set_title(title)
-            axes.spines[["top", "right"]].set_visible(False)
-            yield title, figure
+    if comparison.metric:
+        legend[f"test {comparison.metric}"] = "The last model's score on the held-out rows."
+    return legend | {"ended by": "Why it stopped. 'gap' means that hpcopt had proved its result."}
 
 
-def _curves(
-    comparison: Comparison, key: str, x_label: str, y_of: Callable[[Line], Any], y_label: str
-) -> Callable[[Any], None]:
-    """Return a function that draws each run's `y_of` against its count `key`."""
-
-    def draw(axes: Any) -> None:
-        for place, run in enumerate(comparison.runs):
-            points = [(line[key], y_of(line)) for line in run.lines if line.get(key)]
-            if points := [(x, y) for x, y in points if y is not None]:
-                marker = "o" if len(points) < 40 else ""
-                look = {"color": f"C{place % 10}", "linestyle": ["-", "--", ":"][place // 10 % 3]}
-                axes.plot(
-                    *zip(*points, strict=True),
-                    marker=marker,
-                    ms=3,
-                    label=run.name,
-                    gid="run",
-                    **look,
-                )
-        axes.set(xscale="log", xlabel=x_label, ylabel=y_label)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
-        if y_label == "relative gap":
-            axes.set_yscale("log")
-            axes.yaxis.set_major_formatter("{x:.0e}")
-            axes.yaxis.set_minor_formatter("")
-            axes.axhline(comparison.gap, color="grey", linestyle=":")
-
-    return draw
+def _line(run: Run, row: Mapping[str, Any]) -> str:
+    name, *others = (html.escape(cell(value)) for value in row.values())
+    cells = [f"<b>hpcopt</b> {name}" if run.is_ours else name, *others]
+    opening = '<tr class="ours">' if run.is_ours else "<tr>"
+    return f"{opening}{''.join(f'<td>{text}</td>' for text in cells)}</tr>"
 
 
-def _speed_ups(axes: Any, comparison: Comparison) -> None:
-    """Draw each method's speed to the gap, over its speed on its fewest ranks."""
-    times: dict[str, dict[int, float]] = {}
-    for run in comparison.runs:
-        if run.backend and (there := run.first_within(comparison.optimum, comparison.gap)):
-            name = f"{run.method}, on {run.backend.worker}s"
-            times.setdefault(name, {})[run.ranks] = there["seconds"]
-    for name, by_ranks in times.items():
-        if len(ranks := sorted(by_ranks)) > 1:
-            gains = [by_ranks[ranks[0]] / by_ranks[count] for count in ranks]
-            axes.plot(ranks, gains, "o-", label=name, gid="run")
-            axes.plot(ranks, [count / ranks[0] for count in ranks], ":", color="grey")
-            axes.set(xticks=ranks, xlabel="ranks", ylabel="speed-up (dotted: ideal)")
-
-
-def _phases(axes: Any, comparison: Comparison) -> None:
-    """Draw a bar for each run, split by where its time has gone."""
-    runs = [run for run in comparison.runs if run.times]
-    ends = [0.0] * len(runs)
-    for shade, phase in enumerate(runs[0].times if runs else ()):
-        seconds = [run.times[phase] for run in runs]
-        colour = ["#bbb", "#e9c46a", "#2a9d8f", "#e76f51"][shade]
-        axes.barh(range(len(runs)), seconds, left=ends, label=phase, color=colour)
-        ends = [end + more for end, more in zip(ends, seconds, strict=True)]
-    axes.set_yticks(range(len(runs)), [_short(run.name) for run in runs])
-    axes.set(xlabel="seconds, for the whole command", ylim=(len(runs), -1))
-
-
-def _short(name: str) -> str:
-    name = "".join(c if c.isprintable() else "?" for c in name)
-    return name if len(name) <= 40 else f"...{name[-37:]}"
-
-
-def _row(tag: str, cells: Any) -> str:
-    return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in cells)}</tr>\n"
+def _definitions(meanings: Mapping[str, str]) -> str:
+    pairs = (map(html.escape, pair) for pair in meanings.items())
+    return f"<dl>{''.join(f'<dt>{term}</dt><dd>{text}</dd>' for term, text in pairs)}</dl>"
 
 
 def _image(title: str, figure: Figure) -> str:

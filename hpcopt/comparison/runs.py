@@ -23,6 +23,7 @@ from hpcopt.parallel.mpirun import escaped
 from hpcopt.wording import counted
 
 Line = dict[str, Any]
+FROM_ITS_FRAME = "auto, from MLlib's DataFrame"  # hpcopt's own run in that peer's process
 _SLOW_COMPILING = 2.0  # seconds; loading kernels from the cache takes less
 _GRACE = 10.0  # seconds between asking a process to end and ending it
 
@@ -38,6 +39,15 @@ class Run:
     times: dict[str, float] = field(default_factory=dict)  # the whole run's seconds, by phase
     status: str = ""
     failed: bool = False
+    summary: dict[str, Any] = field(default_factory=dict)  # of one of hpcopt's commands
+
+    @property
+    def is_ours(self) -> bool:
+        return self.backend is not None or self.method == FROM_ITS_FRAME
+
+    @property
+    def full_name(self) -> str:
+        return f"hpcopt ({self.name})" if self.is_ours else self.name
 
     @property
     def name(self) -> str:
@@ -73,6 +83,7 @@ def run_hpcopt(
             run.status, run.failed = str(error), True
             return run
         run.lines, run.status = read_trace(trace).lines, report["stop_reason"]
+    run.summary = report
     load, solve, waiting = (report[f"{name}_seconds"] for name in ("load", "solve", "comm"))
     run.times = phases(seconds - load - solve, load, solve - waiting, waiting)
     return run

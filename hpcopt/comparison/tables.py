@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import csv
 import io
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from hpcopt.comparison.runs import Line, Run
@@ -24,6 +26,7 @@ class Comparison(NamedTuple):
     runs: list[Run]
     optimum: float  # the least objective that any run has found
     gap: float
+    facts: Mapping[str, str] = MappingProxyType({})  # on the data, the problem and the machine
 
     @property
     def metric(self) -> str | None:
@@ -35,6 +38,28 @@ class Comparison(NamedTuple):
 
     def gap_of(self, line: Line) -> float:
         return (line["objective"] - self.optimum) / (abs(self.optimum) or 1)
+
+    def verdict(self) -> str:
+        """Say in a sentence who came within the gap first, and by how much."""
+        arrivals = [(run.first_within(self.optimum, self.gap), run) for run in self.runs]
+        timed = sorted(
+            ((line["seconds"], place, run) for place, (line, run) in enumerate(arrivals) if line)
+        )
+        goal = f"within {self.gap:g} of the best objective"
+        if not timed:
+            return f"No contender came {goal}."
+        seconds, _, winner = timed[0]
+        opening = f"{winner.full_name} came {goal} first, in {seconds:.3g} s"
+        others = [entry for entry in timed if entry[2].is_ours != winner.is_ours]
+        if not others and any(run.is_ours != winner.is_ours for run in self.runs):
+            return f"{opening}, and {'no peer' if winner.is_ours else 'hpcopt never'} got there."
+        if not (others := others or timed[1:]):
+            return f"{opening}."
+        later, _, rival = others[0]
+        kind = "the next" if rival.is_ours == winner.is_ours else "the fastest peer"
+        kind = "hpcopt's best" if rival.is_ours and not winner.is_ours else kind
+        lead = f"{later / seconds:.1f} times as long" if seconds else "longer"
+        return f"{opening}; {kind}, {rival.name}, took {lead} ({later:.3g} s)."
 
     def results(self) -> list[dict[str, Any]]:
         """Return a row for each run, with the counts at which it first came within the gap."""
@@ -63,11 +88,13 @@ def cell(value: Any) -> str:
     return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def printable(text: str) -> str:
+    """Return a text without the characters that a terminal or a plot would act on."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
 def as_text(rows: list[dict[str, Any]]) -> str:
-    lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
-    lines = [
-        ["".join(c if c.isprintable() else "?" for c in text) for text in line] for line in lines
-    ]
+    lines = [list(rows[0]), *([printable(cell(value)) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import numbers
 import os
 import warnings
@@ -18,6 +20,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hpcopt.errors import InputError
+from hpcopt.estimators.namesakes import unknown_parameter
 from hpcopt.io.hdf5 import is_hdf5_name
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.linear.model import LinearModel
@@ -47,6 +50,26 @@ class Estimator(BaseEstimator):
     prepare: Any = False
     _encoding: Encoding | None = None  # if the features were made from a table's columns
     _label_name = "label"
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Make a constructor explain scikit-learn's parameters, where Python would only refuse."""
+        super().__init_subclass__(**keywords)
+        if construct := vars(cls).get("__init__"):
+
+            @functools.wraps(construct)
+            def checked(self: Estimator, *arguments: Any, **given: Any) -> None:
+                if message := unknown_parameter(type(self), given, own):
+                    raise TypeError(message)
+                construct(self, *arguments, **given)
+
+            own = inspect.signature(construct).parameters
+            cls.__init__ = checked  # type: ignore[method-assign]
+
+    def set_params(self, **params: Any) -> Any:
+        """Set parameters by their names, and return the estimator."""
+        if message := unknown_parameter(type(self), params, self._get_param_names()):
+            raise InputError(message)
+        return super().set_params(**params)
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store the constructor's arguments unchanged, as scikit-learn asks."""

@@ -10,6 +10,7 @@ from sklearn.metrics import get_scorer
 
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.estimators.base import require_number, warn_if_short
+from hpcopt.estimators.documentation import LINEAR, documented
 from hpcopt.estimators.linear import Logistic, LogisticRegression
 from hpcopt.estimators.splits import split_rows, training_weights
 from hpcopt.linear.cross_validation import follow_path
@@ -20,9 +21,26 @@ from hpcopt.supervised.scaling import Scaling
 Array = np.ndarray
 
 
+@documented(
+    "classes_",
+    *LINEAR,
+    Cs="int or list of float: The values of C to try, or how many from 1e-4 to 1e4.",
+    l1_ratios="list of float: The L1 ratios to try. None means 0 alone.",
+    refit="bool: Whether to refit on all rows. Otherwise the folds' best models are averaged.",
+    use_legacy_attributes="bool: Whether to shape the attributes as scikit-learn 1.9 does.",
+    C_="float: The chosen C.",
+    l1_ratio_="float: The chosen L1 ratio.",
+    Cs_="ndarray: The values of C that were tried.",
+    l1_ratios_="ndarray: The L1 ratios that were tried.",
+    scores_="ndarray: The held-out scores, by fold, L1 ratio and C.",
+    coefs_paths_="ndarray: The weights and the intercept, in the same order.",
+)
 class LogisticRegressionCV(Logistic):
-    """Cross-validates along a warm-started path of C, with all folds in one pass over the data.
+    """This is `LogisticRegression` with C chosen by cross-validation. The folds share each pass.
 
+    Examples
+    --------
+    >>> from hpcopt import LogisticRegressionCV
     >>> X, y = [[k] for k in range(20)], [0] * 10 + [1] * 10
     >>> LogisticRegressionCV(Cs=[1e-3, 1], scoring="neg_log_loss").fit(X, y).C_
     1.0
@@ -60,7 +78,7 @@ class LogisticRegressionCV(Logistic):
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegressionCV:
-        """With `comm`, each rank splits its own rows, and a score is the mean of the ranks'."""
+        """Search and fit. With `comm`, each rank splits its own rows, and scores are averaged."""
         many = isinstance(self.Cs, numbers.Integral)
         cs = np.logspace(-4, 4, int(require_number("Cs", self.Cs, True))) if many else self.Cs
         self.Cs_ = np.array([require_number("each of Cs", c, True) for c in cs])

@@ -15,6 +15,7 @@ from hpcopt.backends.mpi.ratings import MpiRatings
 from hpcopt.backends.ratings import USERS
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import Estimator, require_number, warn_if_short
+from hpcopt.estimators.documentation import documented
 from hpcopt.factors import metrics
 from hpcopt.factors.fit import check_factorisation, fit_factors
 from hpcopt.factors.inputs import ColumnNames, columns_of, pairs_of
@@ -28,9 +29,29 @@ from hpcopt.parallel.threads import start_workers
 from hpcopt.supervised.metrics import Metrics
 
 
+@documented(
+    "objective_",
+    "n_iter_",
+    factors="int: The length of each vector.",
+    regularization="float: The penalty on a vector's squared norm, for each of its ratings.",
+    biases="bool: Whether to add the mean rating, and a bias for each user and item.",
+    non_negative="bool: Whether to keep all factors at 0 or above.",
+    implicit="bool: Whether the data is clicks or plays, and not ratings. This makes better lists.",
+    alpha="float: An implicit pair's confidence is 1 + alpha * abs(count).",
+    keep_seen="bool: Whether the model keeps each user's items, to leave them off lists.",
+    user_column="str: A DataFrame's column of users. None finds it by its name.",
+    item_column="str: The same for the items.",
+    rating_column="str: The same for the ratings.",
+    cg_steps="int: Steps of conjugate gradients to take in place of each exact solve.",
+    tol="float: Stop once the gradient's norm is this share of the first. None means 0.001.",
+    model_="model: The fitted model, as `load_model` returns it.",
+)
 class MatrixFactorization(RegressorMixin, Estimator):
-    """This is the model of `hpcopt factorize`, with its options. The fitted model is `model_`.
+    """This recommender finds a short vector for each user and item, whose products fit the ratings.
 
+    Examples
+    --------
+    >>> from hpcopt import MatrixFactorization
     >>> pairs, stars = [["ann", "alien"], ["ann", "brazil"], ["bo", "alien"]], [5, 3, 4]
     >>> MatrixFactorization(factors=1).fit(pairs, stars).recommend("bo", rated=["alien"])[0][0]
     'brazil'
@@ -116,14 +137,17 @@ class MatrixFactorization(RegressorMixin, Estimator):
     def recommend(
         self, user: Any, top: int = 10, rated: Any = None, **filters: Any
     ) -> list[tuple[Any, float]]:
-        """Return a user's best items with their scores. See `FactorModel.recommend`."""
+        """Return a user's best items with their scores, leaving out those that are `rated`.
+
+        The filters are `candidates`, `exclude` and `include_seen`.
+        """
         check_is_fitted(self)
         return self.model_.recommend(user, top, rated, **filters)
 
     def recommend_many(
         self, users: Any = None, top: int = 10, rated: Any = None, **filters: Any
     ) -> Lists:
-        """Return the lists of these users, or of all. See `FactorModel.recommend_many`."""
+        """Return the lists of these users, or of all, as `recommend` would, on all cores."""
         check_is_fitted(self)
         return self.model_.recommend_many(users, top, rated, **{"n_jobs": self.n_jobs, **filters})
 
@@ -163,6 +187,7 @@ class MatrixFactorization(RegressorMixin, Estimator):
         return found
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model for `hpcopt recommend`, `hpcopt predict` and `load_model`."""
         check_is_fitted(self)
         self.model_.save(path)
 

@@ -18,6 +18,7 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import require_number
 from hpcopt.estimators.coefficients import CoefficientTableMixin
+from hpcopt.estimators.documentation import LINEAR, documented
 from hpcopt.estimators.linear import LinearEstimator
 from hpcopt.linear.losses.registry import LOSSES
 from hpcopt.linear.problem import GIVEN, LinearProblem
@@ -112,9 +113,14 @@ class _OneFamily(Glm):
         self._keep(locals())
 
 
+@documented(*LINEAR)
 class PoissonRegressor(_OneFamily):
     """Poisson regression fits counts, whose mean is exp(offset + intercept + w.x).
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcopt import PoissonRegressor
     >>> model = PoissonRegressor(alpha=0).fit([[0], [1]], [2, 12], offset=np.log([1, 2]))
     >>> model.predict([[0], [1]]).round(4).tolist()
     [2.0, 6.0]
@@ -124,9 +130,13 @@ class PoissonRegressor(_OneFamily):
         return "poisson", None
 
 
+@documented(*LINEAR)
 class GammaRegressor(_OneFamily):
     """Gamma regression fits positive amounts, whose deviation grows in step with their mean.
 
+    Examples
+    --------
+    >>> from hpcopt import GammaRegressor
     >>> GammaRegressor(alpha=0).fit([[0], [0], [1]], [1, 3, 8]).predict([[0]]).round(4).tolist()
     [2.0]
     """
@@ -135,12 +145,20 @@ class GammaRegressor(_OneFamily):
         return "gamma", None
 
 
+@documented(
+    *LINEAR,
+    power="float: 0 for the normal distribution, 1 for Poisson's, and up to 2 for gamma.",
+    link="{'auto', 'identity', 'log'}: The link, which must suit the power.",
+)
 class TweedieRegressor(Glm):
     """Tweedie regression fits amounts whose variance is their mean to the `power`.
 
     The power is 0 with the identity link, or from 1 to 2 with the log link. Other choices are not
     convex, and so would have no proof.
 
+    Examples
+    --------
+    >>> from hpcopt import TweedieRegressor
     >>> model = TweedieRegressor(power=1.5, alpha=0).fit([[0], [0], [1]], [0, 4, 8])
     >>> model.predict([[0]]).round(4).tolist()
     [2.0]
@@ -181,11 +199,17 @@ class TweedieRegressor(Glm):
         )
 
 
+@documented(
+    *LINEAR,
+    loss="str: The name of the loss, such as 'huber'.",
+    loss_parameter="float: Huber's delta or Tweedie's power.",
+)
 class GeneralizedLinearRegressor(Glm):
     """This is regression with any loss that `--loss` takes, or that `register_loss` has added.
 
-    `loss_parameter` is Huber's delta or Tweedie's power.
-
+    Examples
+    --------
+    >>> from hpcopt import GeneralizedLinearRegressor
     >>> model = GeneralizedLinearRegressor("huber", alpha=0, fit_intercept=False)
     >>> model.fit([[1], [1], [1]], [2, 2, 1000]).coef_.round(4).tolist()
     [2.5]

@@ -15,6 +15,7 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import Estimator, require_number, warn_if_short
 from hpcopt.estimators.coefficients import CoefficientTableMixin, wants_errors
+from hpcopt.estimators.documentation import LINEAR, documented
 from hpcopt.linear.fit import fit_linear
 from hpcopt.linear.model import LinearModel
 from hpcopt.linear.problem import LinearProblem
@@ -130,6 +131,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         return self._scores(X)
 
     def predict(self, X: Any) -> Array:
+        """Return the label of each row."""
         scores = self.decision_function(X)
         return self.classes_[self._kind.choices(scores)]
 
@@ -155,6 +157,7 @@ class Logistic(LinearClassifier):
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Array:
+        """Return the logarithms of `predict_proba`."""
         scores = self.decision_function(X)
         return self._kind.log_probabilities(scores)
 
@@ -172,9 +175,15 @@ class Logistic(LinearClassifier):
         return self._problem("logistic", c=float(c), **terms)
 
 
+@documented("classes_", *LINEAR)
 class LogisticRegression(CoefficientTableMixin, Logistic):
-    """Logistic regression, with softmax for several classes. docs/python.md lists the parameters.
+    """Logistic regression predicts the probability of each class, by a softmax if there are many.
 
+    It minimises the penalty plus C times the summed log loss, as scikit-learn's does.
+
+    Examples
+    --------
+    >>> from hpcopt import LogisticRegression
     >>> model = LogisticRegression(C=10).fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
     >>> model.predict([[0.5], [2.5]]).tolist()
     ['no', 'yes']
@@ -207,16 +216,26 @@ class LogisticRegression(CoefficientTableMixin, Logistic):
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             data, _ = self._loaded(workers, X, y, sample_weight)
             self._solve(workers, data, self._logistic(self.C, self.l1_ratio))
         return self
 
 
+@documented(
+    "classes_",
+    *LINEAR,
+    penalty="{'l2', 'l1'}: The norm of the penalty.",
+    loss="{'squared_hinge', 'hinge'}: What a row inside the margin costs.",
+    multi_class="{'ovr'}: Each class is fitted against the rest.",
+)
 class LinearSVC(LinearClassifier):
-    """A linear support vector machine. As in its namesake, the intercept is penalised.
+    """A linear support vector machine separates classes. Its intercept is penalised too.
 
+    Examples
+    --------
+    >>> from hpcopt import LinearSVC
     >>> LinearSVC().fit([[-2], [-1], [1], [2]], [0, 0, 1, 1]).predict([[3]]).tolist()
     [1]
     """
@@ -248,7 +267,7 @@ class LinearSVC(LinearClassifier):
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         choices = {
             "penalty": ("l2", "l1"),
             "loss": ("squared_hinge", "hinge"),
@@ -272,9 +291,13 @@ class LinearSVC(LinearClassifier):
         return self
 
 
+@documented(*LINEAR, alpha="float or array: The weight of the penalty, or one for each target.")
 class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstimator):
-    """Least squares plus alpha * |w|^2, for one target or several.
+    """Ridge regression minimises the summed squared errors plus alpha |w|^2.
 
+    Examples
+    --------
+    >>> from hpcopt import Ridge
     >>> Ridge(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6).tolist()
     [7.0]
     """
@@ -303,7 +326,7 @@ class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstim
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             data, y = self._loaded(workers, X, y, sample_weight, y_numeric=True, multi_output=True)
             alphas = np.array([require_number("alpha", a) for a in np.ravel(self.alpha).tolist()])
@@ -323,4 +346,5 @@ class Ridge(CoefficientTableMixin, MultiOutputMixin, RegressorMixin, LinearEstim
         return self
 
     def predict(self, X: Any) -> Array:
+        """Return the predicted value of each row."""
         return self._scores(X)

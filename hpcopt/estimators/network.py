@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import Estimator, require_number, warn_if_short
+from hpcopt.estimators.documentation import NETWORK, documented
 from hpcopt.networks.fit import fit_network
 from hpcopt.networks.model import NetworkModel
 from hpcopt.networks.problem import NetworkProblem, check_network
@@ -96,9 +97,13 @@ class Perceptron(Estimator):
         return self._model.decision_function(rows)
 
 
+@documented("classes_", *NETWORK)
 class MLPClassifier(ClassifierMixin, Perceptron):
-    """Classify with a neural network that has a softmax output and minimises the cross-entropy.
+    """This neural network classifies by a softmax, and minimises the cross-entropy.
 
+    Examples
+    --------
+    >>> from hpcopt import MLPClassifier
     >>> X, y = [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1, 1, 0]
     >>> MLPClassifier((8,)).fit(X, y).predict(X).tolist()
     [0, 1, 1, 0]
@@ -112,6 +117,7 @@ class MLPClassifier(ClassifierMixin, Perceptron):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Return the label of each row."""
         scores = self._scores(X)
         return self.classes_[self._model.choices(scores)]
 
@@ -120,13 +126,19 @@ class MLPClassifier(ClassifierMixin, Perceptron):
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> Array:
+        """Return the logarithms of `predict_proba`."""
         scores = self._scores(X)
         return self._model.log_probabilities(scores)
 
 
+@documented(*NETWORK)
 class MLPRegressor(MultiOutputMixin, RegressorMixin, Perceptron):
-    """Predict one target or several with a neural network that minimises the squared error.
+    """This neural network predicts one target or several, and minimises the squared error.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcopt import MLPRegressor
     >>> X = np.linspace(-1, 1, 50)[:, None]
     >>> MLPRegressor((8,)).fit(X, X[:, 0] ** 2).predict([[0.5]]).round(2).tolist()
     [0.25]
@@ -142,4 +154,5 @@ class MLPRegressor(MultiOutputMixin, RegressorMixin, Perceptron):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Return the predicted value of each row."""
         return self._scores(X)

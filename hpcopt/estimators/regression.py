@@ -14,6 +14,7 @@ from hpcopt.errors import InputError
 from hpcopt.estimators.base import require_number
 from hpcopt.estimators.coefficients import CoefficientTableMixin
 from hpcopt.estimators.design import Design
+from hpcopt.estimators.documentation import LINEAR, documented
 from hpcopt.estimators.linear import LinearEstimator
 from hpcopt.linear.problem import LinearProblem
 from hpcopt.parallel.threads import Workers
@@ -26,6 +27,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     """A linear regressor predicts its score."""
 
     def predict(self, X: Any) -> Array:
+        """Return the predicted value of each row."""
         return self._scores(X)
 
     def _least_squares(self, alpha: float, l1_ratio: float) -> LinearProblem:
@@ -43,9 +45,13 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
             self._as_one_output()
 
 
+@documented(*LINEAR)
 class LinearRegression(CoefficientTableMixin, MultiOutputMixin, LinearRegressor):
-    """Ordinary least squares. Of several equally good solutions, it takes the shortest.
+    """This is ordinary least squares. Of several equally good solutions, it takes the shortest.
 
+    Examples
+    --------
+    >>> from hpcopt import LinearRegression
     >>> LinearRegression().fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6).tolist()
     [7.0]
     """
@@ -72,7 +78,7 @@ class LinearRegression(CoefficientTableMixin, MultiOutputMixin, LinearRegressor)
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearRegression:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             X, y, weights = self._checked(
                 workers, X, y, sample_weight, y_numeric=True, multi_output=True
@@ -89,12 +95,19 @@ class LinearRegression(CoefficientTableMixin, MultiOutputMixin, LinearRegressor)
         return self
 
     def predict(self, X: Any) -> Array:
+        """Return the predicted value of each row."""
         return self._rows(X) @ self.coef_.T + self.intercept_
 
 
+@documented(*LINEAR)
 class ElasticNet(MultiOutputMixin, LinearRegressor):
-    """Half the mean squared error, plus alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2).
+    """The elastic net is least squares with a penalty that makes some weights zero.
 
+    It minimises half the mean squared error plus alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2).
+
+    Examples
+    --------
+    >>> from hpcopt import ElasticNet
     >>> ElasticNet(alpha=0.5).fit([[-1, 0], [1, 0.1]], [-1, 1]).coef_.round(3).tolist()
     [0.6, 0.0]
     """
@@ -125,7 +138,7 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         self._keep(locals())
 
     def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         with self._workers() as workers:
             X, y, weights = self._checked(
                 workers, X, y, sample_weight, y_numeric=True, multi_output=True
@@ -149,9 +162,13 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         return np.inf if self.gap_bound_ is None else self.gap_bound_ * self.objective_ / 2
 
 
+@documented(*LINEAR)
 class Lasso(ElasticNet):
-    """Half the mean squared error, plus alpha |w|_1.
+    """The lasso minimises half the mean squared error plus alpha |w|_1.
 
+    Examples
+    --------
+    >>> from hpcopt import Lasso
     >>> Lasso(alpha=0.5).fit([[-1, 0], [1, 0.1]], [-1, 1]).coef_.round(3).tolist()
     [0.5, 0.0]
     """
@@ -183,9 +200,17 @@ class Lasso(ElasticNet):
         self._keep(locals())
 
 
+@documented(
+    *LINEAR,
+    epsilon="float: The error that costs nothing.",
+    loss="{'epsilon_insensitive', 'squared_epsilon_insensitive'}: What a larger error costs.",
+)
 class LinearSVR(LinearRegressor):
-    """Support vector regression. As in its namesake, the intercept is penalised.
+    """Support vector regression ignores small errors. Its intercept is penalised too.
 
+    Examples
+    --------
+    >>> from hpcopt import LinearSVR
     >>> model = LinearSVR(C=10, fit_intercept=False).fit([[1], [2], [3]], [2, 4, 6])
     >>> model.predict([[4]]).round(3).tolist()
     [8.0]
@@ -216,7 +241,7 @@ class LinearSVR(LinearRegressor):
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVR:
-        """With `comm`, each rank passes its own rows, and all get the same model."""
+        """Fit the model. With `comm`, each rank passes its own rows, and all get one model."""
         losses = "epsilon_insensitive", "squared_epsilon_insensitive"
         if self.loss not in losses:
             raise InputError(f"loss must be {' or '.join(losses)}, not {self.loss!r}.")

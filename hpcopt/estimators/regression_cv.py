@@ -15,6 +15,7 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.errors import InputError
 from hpcopt.estimators.base import require_number, warn_if_short
 from hpcopt.estimators.design import Design
+from hpcopt.estimators.documentation import LINEAR, documented
 from hpcopt.estimators.regression import LinearRegressor
 from hpcopt.estimators.splits import Split, split_rows, training_weights
 from hpcopt.linear.cross_validation import follow_path
@@ -68,9 +69,23 @@ class _PathRegressor(LinearRegressor):
         return workers.comm.sum(scores * sizes) / workers.comm.sum(sizes).clip(1e-300)
 
 
+@documented(
+    *LINEAR,
+    l1_ratio="float or list of float: The L1 ratios to try.",
+    alphas="int or list of float: The values of alpha to try, or how many.",
+    eps="float: The smallest alpha over the largest, if `alphas` is a count.",
+    alpha_="float: The chosen alpha.",
+    l1_ratio_="float: The chosen L1 ratio.",
+    alphas_="ndarray: The values of alpha that were tried.",
+    mse_path_="ndarray: The held-out errors, by L1 ratio, alpha and fold.",
+)
 class ElasticNetCV(_PathRegressor):
     """This is `ElasticNet` with the alpha, and the l1_ratio, of the least held-out squared error.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcopt import ElasticNetCV
     >>> X = np.arange(20.0)[:, None]
     >>> ElasticNetCV(alphas=[100, 0.01]).fit(X, 2 * X[:, 0]).alpha_
     0.01
@@ -144,9 +159,24 @@ class ElasticNetCV(_PathRegressor):
         return np.outer(max(largest, 1e-15) / np.array(ratios), steps)
 
 
+@documented(
+    "coef_",
+    "intercept_",
+    "n_features_in_",
+    alphas="list of float: The values of alpha to try.",
+    cv="int, splitter or iterable: The folds. None leaves out one row at a time.",
+    store_cv_results="bool: Whether to keep the leave-one-out results in `cv_results_`.",
+    alpha_per_target="bool: Whether each target gets its own alpha.",
+    alpha_="float or ndarray: The chosen alpha.",
+    best_score_="float or ndarray: Its held-out score.",
+)
 class RidgeCV(MultiOutputMixin, _PathRegressor):
     """This is `Ridge` with the best of `alphas`, by leave-one-out error unless `cv` gives folds.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hpcopt import RidgeCV
     >>> X = np.arange(20.0)[:, None]
     >>> RidgeCV(alphas=[100, 0.01]).fit(X, 2 * X[:, 0]).alpha_
     0.01

@@ -55,13 +55,51 @@ def fit_dataframe(
     max_iter: int | None = None,
     partitions: int | None = None,
 ) -> LinearModel:
-    """Fit a linear model on the executors that hold `frame`. The options are those of `train`.
+    """Fit a linear model to a Spark DataFrame, on the executors that hold it.
 
-    `features` names a column of MLlib's vectors or of arrays, whose first entry is feature 1.
-    `loss_parameter` is Tweedie's power, Huber's delta or an insensitive loss's epsilon.
+    Parameters
+    ----------
+    frame : pyspark.sql.DataFrame
+        The rows. A null, a negative weight or a vector of another size is refused.
+    features : str, default='features'
+        The column of MLlib's vectors, or of arrays.
+    label : str, default='label'
+        The column to predict.
+    weight, offset, exposure : str, default=None
+        The columns of the rows' weights, of a known part of their scores, and of their exposures.
+    loss : str, default='logistic'
+        The name of the loss, as for `--loss`.
+    loss_parameter : float, default=None
+        Tweedie's power, Huber's delta or an insensitive loss's epsilon.
+    c, lambda_ : float, default=None
+        The weight of the summed loss, or else that of the penalty against the mean loss. Without
+        either, c is 1.
+    l1_ratio : float, default=0.0
+        The L1 norm's share of the penalty.
+    intercept, standardize : bool, default=False
+        Whether to fit an intercept, and whether to penalise as if features had a deviation of 1.
+    solver : str, default='auto'
+        The name of the solver.
+    gap : float, default=None
+        Stop once the objective is proved to be within this share of its least. None means 1e-6.
+    max_iter : int, default=None
+        Stop after this many iterations.
+    partitions : int, default=None
+        The partitions to work on. None means one for each core.
 
-    >>> model = hpcopt.fit_dataframe(spark.read.format("libsvm").load("data.svm"), lambda_=1e-4)
-    >>> model.save("model.h5")
+    Returns
+    -------
+    model : linear model
+        As `load_model` returns it.
+
+    Examples
+    --------
+    >>> from hpcopt import fit_dataframe
+    >>> from pyspark.sql import SparkSession
+    >>> spark = SparkSession.builder.master("local[2]").getOrCreate()
+    >>> frame = spark.createDataFrame([([1.0], "no"), ([3.0], "yes")], ["features", "label"])
+    >>> fit_dataframe(frame, intercept=True).predict([[4]]).tolist()
+    ['yes']
     """
     _require_partitions(partitions)
     problem = dataframe_problem(
@@ -143,12 +181,47 @@ def factorize_dataframe(
     seed: int = 0,
     partitions: int | None = None,
 ) -> FactorModel:
-    """Fit a recommender on the executors that hold `frame`. The options are those of `factorize`.
+    """Fit a recommender to a Spark DataFrame, on the executors that hold it.
 
-    Ids are whole numbers or text. With `implicit`, `rating=None` counts each row once.
+    Parameters
+    ----------
+    frame : pyspark.sql.DataFrame
+        The ratings. Ids are whole numbers or text.
+    user, item, rating : str
+        Their columns. With `implicit`, `rating=None` counts each row once.
+    factors : int, default=10
+        The length of each user's and item's vector.
+    lambda_ : float, default=0.1
+        The penalty on a vector's squared norm, for each of its ratings.
+    biases, non_negative : bool, default=False
+        Whether to add biases, and whether to keep all factors at 0 or above.
+    implicit : bool, default=False
+        Whether the data is clicks or plays, and not ratings.
+    alpha : float, default=1.0
+        An implicit pair's confidence is 1 + alpha * abs(count).
+    solver : {'auto', 'als', 'als-ncg'}, default='auto'
+        The method.
+    tol, max_iter : number, default=None
+        Stop at this share of the first gradient's norm (0.001), or after so many iterations (100).
+    seed : int, default=0
+        The seed of the random start.
+    partitions : int, default=None
+        The partitions to work on. None means one for each core.
 
-    >>> model = hpcopt.factorize_dataframe(plays, item="song", rating="count", implicit=True)
-    >>> model.recommend("ann", 10)
+    Returns
+    -------
+    model : factorisation
+        As `load_model` returns it.
+
+    Examples
+    --------
+    >>> from hpcopt import factorize_dataframe
+    >>> from pyspark.sql import SparkSession
+    >>> spark = SparkSession.builder.master("local[2]").getOrCreate()
+    >>> plays = spark.createDataFrame([("ann", "a"), ("ann", "b"), ("bo", "a")], ["user", "item"])
+    >>> model = factorize_dataframe(plays, rating=None, implicit=True, factors=1)
+    >>> model.recommend("bo", 1, rated=["a"])[0][0]
+    'b'
     """
     _require_choice("solver", solver, ["auto", *FACTOR_SOLVERS])
     _require_partitions(partitions)

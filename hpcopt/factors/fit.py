@@ -17,12 +17,15 @@ from hpcopt.factors.model import FactorModel
 from hpcopt.factors.objective import FactorObjective, FactorPoint
 from hpcopt.factors.problem import MOST_FACTORS, Factorisation
 from hpcopt.factors.registry import FACTOR_SOLVERS
+from hpcopt.factors.sharded import ShardedFactors
+from hpcopt.io.ratings.pairs import Ids
 from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.driver import Driver
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.protocols import Objective
 from hpcopt.optimize.solve import Fit, SolveContext, record_of, solve, start_measuring
 from hpcopt.optimize.stopping import StopRules
+from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
@@ -56,11 +59,11 @@ def fit_factors(
     rules: StopRules = StopRules(),
     context: SolveContext = SolveContext(),
     *,
-    everywhere: bool = True,
+    may_shard: bool = False,
     keep_seen: bool = False,
     announces: bool = True,
 ) -> Fit[FactorModel]:
-    """Fit a factorisation. Unless it is wanted `everywhere`, only rank 0's model has factors."""
+    """Fit a factorisation. With `may_shard`, each rank gets only its own users and items."""
     comm, ids = ratings.workers.comm, ratings.index.ids
     options = _choose_options(options, problem, ratings)
     if context.checkpointer and options.variant == "paper":
@@ -80,17 +83,12 @@ def fit_factors(
 
     objective = FactorObjective(ratings, problem)
     space = objective.space
-    counts = [comm.concatenate(own) for own in ratings.counts]
 
-    def model_at(point: FactorPoint, on_all_ranks: bool = True) -> FactorModel:
-        if on_all_ranks:
-            w = space.whole(point.w)
-        else:
-            w = np.empty(space.width if comm.is_root else 0)
-            for run, piece in space.on_root(point.w):
-                w[run] = piece
-        tables = np.split(w.astype(np.float64).reshape(-1, problem.width), [space.sizes[USERS]])
-        return FactorModel(problem, ids, tables, counts, objective.mean)
+    def model_at(point: FactorPoint) -> FactorModel:
+        tables = space.tables(point.w.astype(np.float64))
+        return ShardedFactors.of(
+            FactorModel(problem, ids, tables, ratings.counts, objective.mean), comm
+        )
 
     rules = replace(rules, tol=DEFAULT_TOL if rules.tol is None else rules.tol)
     # These methods need no Hessian and no line of a point, and the driver itself needs neither.
@@ -105,22 +103,20 @@ def fit_factors(
             progress, objective=point.value, gradient_norm=space.norm(point.gradient)
         )
 
-    model = replace(
-        model_at(point, everywhere),
-        settings=record_of(driver, progress),
-        seen=seen_items(ratings, counts[USERS]) if keep_seen else None,
-    )
+    seen = _seen_items(ratings) if keep_seen else None
+    model = replace(model_at(point), settings=record_of(driver, progress), seen=seen)
+    if isinstance(model, ShardedFactors) and not may_shard:
+        model = model.whole()
     facts = {"train_rmse": None if problem.is_implicit else (point.loss / ratings.size) ** 0.5}
     if isinstance(driver.method, Incremental):
         facts["imbalance"] = driver.method.subsets.imbalance()
     return Fit(model, progress, outcome.reason, solver, options, facts)
 
 
-def seen_items(ratings: Ratings, counts: Array) -> ItemSets:
-    """Return the items that each user has rated, on every rank. `counts` says how many."""
-    own = np.concatenate(ratings.map(USERS, _items_of, [], []))
-    offsets = np.concatenate([[0], np.cumsum(counts)])
-    return ItemSets.of_offsets(offsets, ratings.workers.comm.concatenate(own))
+def _seen_items(ratings: Ratings) -> ItemSets:
+    """Return the items that each of this rank's users has rated."""
+    offsets = np.concatenate([[0], np.cumsum(ratings.counts[USERS])])
+    return ItemSets.of_offsets(offsets, np.concatenate(ratings.map(USERS, _items_of, [], [])))
 
 
 def _items_of(block: RatingsBlock, own: list[Array], others: list[Array]) -> Array:
@@ -147,7 +143,7 @@ def _require_same_ratings(
     checkpointer: Checkpointer, ratings: Ratings, options: SolverOptions
 ) -> SolverOptions:
     """Refuse a checkpoint of other ratings. Return the options, with its precision if it exists."""
-    digests = [zlib.crc32("\n".join(side.texts).encode()) for side in ratings.index.ids]
+    digests = [_checksum(ids, ratings.workers.comm) for ids in ratings.index.ids]
     checkpointer.require({"data": str(ratings), "checksums of the ids": digests})
     options = replace(options, float32=checkpointer.earlier_choices(options).float32)
     if options.float32:  # Such a gradient is too coarse to show that a few ratings have changed.
@@ -155,14 +151,23 @@ def _require_same_ratings(
     return options
 
 
+def _checksum(own: Ids, comm: Communicator) -> int:
+    """Return the CRC-32 of all ranks' ids, with a line break between each two."""
+    checksum, separator = 0, ""
+    for texts in filter(None, comm.in_rank_order(own.texts)):
+        checksum = zlib.crc32((separator + "\n".join(texts)).encode(), checksum)
+        separator = "\n"
+    return comm.broadcast(checksum)
+
+
 def _warm_vector(init: FactorModel, objective: FactorObjective, cold: Array) -> Array:
     """Return the cold start, with a model's vectors for the ids that it knows."""
     ratings, problem = objective.ratings, objective.problem
     if (init.problem.factors, init.problem.biases) != (problem.factors, problem.biases):
         raise InputError("the model to start from differs in its number of factors or its biases.")
-    w = cold.copy()
+    w, init = cold.copy(), init.for_ids(*(ids.texts for ids in ratings.index.ids))
     for side, table in enumerate(objective.space.tables(w)):
-        places = init.ids[side].find(ratings.index.ids[side].texts[ratings.rows[side]])
+        places = init.ids[side].find(ratings.index.ids[side].texts)
         table[places >= 0] = init.tables[side][places[places >= 0]]
         if problem.non_negative:
             table[:, : problem.factors] = table[:, : problem.factors].clip(min=0)

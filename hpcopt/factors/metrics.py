@@ -9,6 +9,7 @@ import numpy as np
 from hpcopt.backends.ratings import ITEMS, USERS, Ratings, RatingsBlock
 from hpcopt.factors.lists.ranking import ItemSets, Queries, Ranker
 from hpcopt.factors.model import FactorModel
+from hpcopt.factors.sharded import Excerpt, ShardedFactors
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.parallel.threads import Threads
 from hpcopt.supervised.metrics import Metrics
@@ -28,22 +29,26 @@ def held_out_metrics(
 ) -> Metrics:
     """Return the RMSE and, if `ranked`, the metrics of the best items among the unrated ones.
 
-    Every rank has the whole model, and its own share of the test.
+    Each rank has its own share of the test.
     """
     comm, is_implicit = ratings.workers.comm, model.problem.is_implicit
     rows = unknown = 0
     squares = 0.0
     liked_keys = [np.empty(0, np.int64)]
+    local = model.for_pairs(test)
     for run in test:
         truth = np.nan_to_num(run.ratings, nan=1.0)
-        users, items = model.places(run.users, run.items)
+        users, items = local.places(run.users, run.items)
         is_known = (users >= 0) & (items >= 0)
         rows += truth.size
         unknown += int(np.count_nonzero(~is_known))
         if not is_implicit:
-            squares += np.square(model.scores(run.users, run.items) - truth).sum()
+            squares += np.square(local.scores(run.users, run.items) - truth).sum()
         is_liked = is_known & (truth > 0 if is_implicit else truth >= ratings.mean)
-        liked_keys.append(pair_keys(users[is_liked], items[is_liked]))
+        users, items = users[is_liked], items[is_liked]
+        if isinstance(local, Excerpt):
+            users, items = local.origins[USERS][users], local.origins[ITEMS][items]
+        liked_keys.append(pair_keys(users, items))
     all_rows, all_unknown, squares = comm.total(rows, unknown, squares)
     metrics: Metrics = {"rows": int(all_rows), "unknown": int(all_unknown)}
     metrics["rmse"] = None if is_implicit else (squares / all_rows) ** 0.5
@@ -53,7 +58,10 @@ def held_out_metrics(
     liked = np.unique(comm.concatenate(np.concatenate(liked_keys)))
     judged = np.unique(liked >> 32)
     judged = judged[:: max(1, -(-judged.size // _MOST_RANKED_USERS))]
-    found = ratings.map(USERS, _block_sums, [], [], model, judged, liked, with_popularity)
+    first = 0  # the place of the model's first user
+    if isinstance(model, ShardedFactors):
+        model, first = model.for_lists(), ratings.rows[USERS].start
+    found = ratings.map(USERS, _block_sums, [], [], model, first, judged, liked, with_popularity)
     return metrics | ranking_metrics(comm.sum(np.sum(found, axis=0)), judged.size, TOP)
 
 
@@ -122,6 +130,7 @@ def _block_sums(
     own: list[Array],
     others: list[Array],
     model: FactorModel,
+    first: int,
     judged: Array,
     liked: Array,
     with_popularity: bool,
@@ -130,4 +139,5 @@ def _block_sums(
     users = judged[(block.rows.start <= judged) & (judged < block.rows.stop)]
     start, stop = np.searchsorted(liked, [block.rows.start << 32, block.rows.stop << 32])
     seen = ItemSets.of_block(block).take(users - block.first)
-    return ranking_sums(model, users, seen, liked[start:stop], with_popularity=with_popularity)
+    own_liked = liked[start:stop] - (first << 32)
+    return ranking_sums(model, users - first, seen, own_liked, with_popularity=with_popularity)

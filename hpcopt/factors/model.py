@@ -1,32 +1,29 @@
-"""A factor model is a fitted factorisation. docs/formats.md gives the layout of its file."""
+"""A factor model is a fitted factorisation."""
 
 from __future__ import annotations
 
-import json
 import os
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpcopt.backends.ratings import ITEMS, SIDES, USERS, RatingsBlock, Triples
 from hpcopt.errors import InputError
 from hpcopt.factors import inputs
+from hpcopt.factors.files import SIDE_NAMES, read_factors, write_factors
 from hpcopt.factors.lists.ranking import ItemSets, Lists, Queries, Ranker
-from hpcopt.factors.problem import MOST_FACTORS, Factorisation
+from hpcopt.factors.problem import Factorisation
 from hpcopt.factors.rows import tasks
-from hpcopt.io import hdf5
 from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs, id_text
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import start_workers
-from hpcopt.version import __version__
 
 Array = np.ndarray
-FACTOR_MODEL = hdf5.Kind("factor model", 2)  # Version 2 adds the seen items.
-_NAMES = "user", "item"
 _PAIRS_AT_ONCE = 1 << 14
 
 
@@ -164,45 +161,22 @@ class FactorModel:
         return model
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, in version 1 of the format unless it has kept seen items."""
-        kind = FACTOR_MODEL._replace(version=1) if self.seen is None else FACTOR_MODEL
-        with hdf5.writing(path, kind) as file:
-            file.attrs["written_by"] = f"hpcopt {__version__}"
-            file.attrs["mean"] = self.mean
-            file.attrs["problem"] = hdf5.checked_text(json.dumps(self.problem._asdict()))
-            file.attrs["settings"] = hdf5.checked_text(json.dumps(self.settings))
-            for side, name in enumerate(_NAMES):
-                self.ids[side].save(file, f"{name}_ids")
-                hdf5.put(file, f"{name}_counts", self.counts[side])
-                hdf5.put(file, f"{name}_factors", self.tables[side][:, : self.problem.factors])
-                if self.problem.biases:
-                    hdf5.put(file, f"{name}_biases", self.tables[side][:, -1])
-            if self.seen is not None:
-                hdf5.put(file, "seen_offsets", np.append(0, self.seen.stops))
-                hdf5.put(file, "seen_items", self.seen.items)
+        """Write the model as HDF5."""
+        write_factors(self, path, Communicator())
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> FactorModel:
-        with hdf5.reading(path, FACTOR_MODEL) as file:
-            problem = Factorisation(**json.loads(file.attrs["problem"]))
-            has_valid_weights = problem.lambda_ >= 0 and (problem.alpha or 0) >= 0
-            if not (1 <= problem.factors <= MOST_FACTORS and has_valid_weights):
-                raise hdf5.Damaged(f"its problem is {problem}.")
-            mean = float(file.attrs["mean"])
-            ids, tables, counts = [], [], []
-            for name in _NAMES:
-                ids.append(Ids.load(file, f"{name}_ids"))
-                size = len(ids[-1])
-                counts.append(hdf5.dataset(file, f"{name}_counts", "iu", [size])[:])
-                parts = [hdf5.dataset(file, f"{name}_factors", "f", [size, problem.factors])[:]]
-                if problem.biases:
-                    parts.append(hdf5.dataset(file, f"{name}_biases", "f", [size])[:])
-                tables.append(np.column_stack(parts).astype(np.float64, copy=False))
-                if not (np.isfinite(tables[-1] + mean).all() and counts[-1].min() > 0):
-                    raise hdf5.Damaged("a factor is not finite, or a count is not positive.")
-            settings = dict(json.loads(file.attrs["settings"]))
-            seen = _load_seen(file, *map(len, ids)) if "seen_offsets" in file else None
-        return FactorModel(problem, ids, tables, counts, mean, settings, seen)
+    def load(path: str | os.PathLike[str], share: tuple[int, int] = (0, 1)) -> FactorModel:
+        """Read a model. The `share` (k, n) is the k-th of n equal runs of each side's ids."""
+        return FactorModel(**read_factors(path, share))
+
+    def for_ids(self, users: Iterable[str], items: Iterable[str]) -> FactorModel:
+        """Return a model that has at least these ids. It is collective if the model is sharded."""
+        return self
+
+    def for_pairs(self, runs: Sequence[Pairs]) -> FactorModel:
+        """Return a model that scores these pairs."""
+        users, items = ([run.side(side).texts for run in runs] for side in SIDES)
+        return self.for_ids(chain.from_iterable(users), chain.from_iterable(items))
 
     def places(self, users: CodedIds, items: CodedIds) -> tuple[Array, Array]:
         """Return the ids' rows in the tables, or -1 for those that are unknown."""
@@ -261,7 +235,7 @@ class FactorModel:
         places = self.ids[side].find(ids.texts)
         if (places < 0).any():
             unknown = ids.texts[int(places.argmin())]
-            raise InputError(f"the model knows no {_NAMES[side]} {unknown!r}.")
+            raise InputError(f"the model knows no {SIDE_NAMES[side]} {unknown!r}.")
         directions = self._directions[side]
         themselves = ItemSets.of_offsets(np.arange(places.size + 1), places)
         ranker = Ranker(directions, self._allowed(side, candidates, exclude))
@@ -354,7 +328,7 @@ class FactorModel:
         if candidates is not None:
             places = ids.find(inputs.id_texts(candidates, "candidates"))
             if places.size and (places < 0).all():
-                raise InputError(f"the model knows none of the candidate {_NAMES[side]}s.")
+                raise InputError(f"the model knows none of the candidate {SIDE_NAMES[side]}s.")
             allowed[places[places >= 0]] = True
         allowed[excluded[excluded >= 0]] = False
         return allowed
@@ -377,12 +351,3 @@ class FactorModel:
                 "keep_seen=True, or pass include_seen=True if that is what you want.",
                 stacklevel=3,
             )
-
-
-def _load_seen(file: h5py.File, n_users: int, n_items: int) -> ItemSets:
-    """Read the seen items, and check them, since the kernels do not."""
-    offsets = hdf5.dataset(file, "seen_offsets", "iu", [n_users + 1])[:].astype(np.int64)
-    items = hdf5.dataset(file, "seen_items", "iu", [int(offsets[-1])])[:]
-    if offsets[0] or (np.diff(offsets) < 0).any() or ((items < 0) | (items >= n_items)).any():
-        raise hdf5.Damaged("its seen items do not fit its users and items.")
-    return ItemSets.of_offsets(offsets, items)

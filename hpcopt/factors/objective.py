@@ -142,7 +142,7 @@ class FactorObjective:
             return inverse
         typical = self.space.gram(others.packed, others.packed, ratings.counts[others.side])
         if problem.alpha is not None:
-            rows = len(ratings.index.ids[1 - others.side])
+            rows = ratings.index.sizes[1 - others.side]
             typical = problem.alpha * abs(ratings.mean) * typical + rows * others.gram
         typical = typical[:width, :width] / ratings.size
         shift = problem.lambda_ + 0.01 * np.median(typical.diagonal()) + 1e-6 * typical.trace()

@@ -86,7 +86,7 @@ def _trial(
     options: SolverOptions,
     rules: StopRules,
 ) -> Trial:
-    model = fit_factors(ratings, problem, options, rules, announces=False).model
+    model = fit_factors(ratings, problem, options, rules, may_shard=True, announces=False).model
     metrics = held_out_metrics(model, held_out, ratings, ranked=problem.is_implicit)
     score = metrics[NDCG if problem.is_implicit else "rmse"]
     if score is None or metrics["unknown"] == metrics["rows"]:

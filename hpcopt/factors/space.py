@@ -24,7 +24,7 @@ class FactorSpace(Space):
         super().__init__(ratings.workers, np.empty(0, np.uint32))
         self.rows = ratings.rows
         self.row_width = width
-        self.sizes = [len(ids) for ids in ratings.index.ids]
+        self.sizes = ratings.index.sizes
         self.own_users = ratings.rows[USERS].stop - ratings.rows[USERS].start
         self.size = width * sum(rows.stop - rows.start for rows in ratings.rows)
         self.width = width * sum(self.sizes)
@@ -94,11 +94,3 @@ class FactorSpace(Space):
             slice((first + rows.start) * self.row_width, (first + rows.stop) * self.row_width)
             for first, rows in zip((0, self.sizes[USERS]), self.rows, strict=True)
         ]
-
-    def in_order(self, vector: Array) -> Array:
-        return vector
-
-    def whole(self, vector: Array) -> Array:
-        if self.comm.size == 1:
-            return vector
-        return np.concatenate([self.comm.concatenate(t.ravel()) for t in self.tables(vector)])

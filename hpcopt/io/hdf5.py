@@ -75,7 +75,7 @@ def reading(path: str | os.PathLike[str], kind: Kind) -> Iterator[h5py.File]:
         if not found or version is None:
             raise InputError(
                 f"{path}: an HDF5 file, but not an hpcopt {kind.name}: it lacks the attributes "
-                "'kind' and 'format_version'. See docs/formats.md."
+                "'kind' and 'format_version'. See docs/reference/formats.md."
             )
         if found != kind.name:
             raise InputError(f"{path}: is a {found}, where a {kind.name} is needed.")
@@ -139,11 +139,16 @@ def checked_text(text: str) -> np.bytes_:
     return np.bytes_(text.encode())
 
 
+def can_pad(count: int, longest: int, total: int) -> bool:
+    """Return whether words of these bytes can be padded to the longest without much waste."""
+    return longest * count <= 4 * total + _MAX_PADDED_BYTES * count
+
+
 def put_words(group: h5py.Group, name: str, words: Sequence[str]) -> None:
     """Write words as UTF-8, padded to the longest unless that would waste much room."""
     encoded = [word.encode() for word in words]
     longest, total = max(map(len, encoded), default=0), sum(map(len, encoded))
-    if longest * len(encoded) <= 4 * total + _MAX_PADDED_BYTES * len(encoded):
+    if can_pad(len(encoded), longest, total):
         put(group, name, np.array(encoded, h5py.string_dtype(length=max(1, longest))))
         return
     # HDF5's own checksum does not cover strings of variable length.
@@ -185,13 +190,15 @@ def finite(
     return array
 
 
-def words(group: h5py.Group, name: str) -> list[str]:
-    """Read what `put_words` wrote."""
+def words(group: h5py.Group, name: str, run: slice = slice(None)) -> list[str]:
+    """Read what `put_words` wrote, or a run of it."""
     stored = dataset(group, name, "SO", [None])
+    if "crc32" not in stored.attrs:
+        return [text(word) for word in stored[run].tolist()]
     encoded = stored[:].tolist()
-    if "crc32" in stored.attrs and stored.attrs["crc32"] != zlib.crc32(b"\n".join(encoded)):
+    if stored.attrs["crc32"] != zlib.crc32(b"\n".join(encoded)):
         raise Damaged(f"'{name}' has a bad checksum.")
-    return [text(word) for word in encoded]
+    return [text(word) for word in encoded[run]]
 
 
 def text(value: Any) -> str:

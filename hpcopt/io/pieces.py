@@ -6,6 +6,7 @@ any number of ranks.
 
 from __future__ import annotations
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -29,6 +30,15 @@ class Pieces(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     arriving: Iterator[tuple[Any, np.ndarray]]
+    axis: int = -1  # along which it is cut
+
+    @staticmethod
+    def of_rows(own: np.ndarray, comm: Communicator) -> Pieces:
+        """Return the array that has every rank's rows, in rank order."""
+        (counts,) = comm.each(len(own))
+        start = int(counts[: comm.rank].sum())
+        arriving = comm.in_rank_order((slice(start, start + len(own)), own))
+        return Pieces((int(counts.sum()), *own.shape[1:]), own.dtype, arriving, axis=0)
 
 
 def write_pieces(
@@ -52,10 +62,12 @@ def write_pieces(
 
 
 def _put(file: h5py.File, name: str, array: Pieces) -> None:
-    *rows, length = array.shape
     layout: dict[str, Any] = {}
     if all(array.shape):
-        layout = {"chunks": (*(1 for _ in rows), min(length, _CHUNK)), "fletcher32": True}
+        chunks = list(array.shape) if array.axis == 0 else [1] * len(array.shape)
+        chunks[array.axis] = 1
+        chunks[array.axis] = min(array.shape[array.axis], max(1, _CHUNK // math.prod(chunks)))
+        layout = {"chunks": tuple(chunks), "fletcher32": True}
     stored = file.create_dataset(name, array.shape, array.dtype, **layout)
     for index, piece in array.arriving:
         if piece.size:

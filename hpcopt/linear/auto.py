@@ -67,6 +67,11 @@ class Facts:
         return _is_large(self.features)
 
     @property
+    def is_sizeable_and_sparse(self) -> bool:
+        shape = self.features.shape
+        return shape.nonzeros >= _LARGE / 8 and not is_dense(shape, shape.features)
+
+    @property
     def has_few_rows(self) -> bool:
         return self.features.shape.rows < self.features.shape.features
 
@@ -151,13 +156,8 @@ RULES = [
         "there is an L1 penalty or a bound",
     ),
     Rule(
-        "newton",
-        lambda fit: not fit.is_large,
-        "the data is small",
-    ),
-    Rule(
         "gram",
-        lambda fit: fit.has_cheap_gram and fit.has_ridge and fit.suits_coordinates,
+        lambda fit: fit.is_large and fit.has_cheap_gram and fit.has_ridge and fit.suits_coordinates,
         "the data has few rows",
     ),
     Rule(
@@ -166,10 +166,16 @@ RULES = [
             SOLVERS["dual-cd"].takes(fit.loss)
             and fit.has_ridge
             and fit.has_few_rows
+            and (fit.is_large or fit.is_sizeable_and_sparse)
             and fit.has_few_cores
             and fit.suits_coordinates
         ),
         "there are fewer rows than columns",
+    ),
+    Rule(
+        "newton",
+        lambda fit: not fit.is_large,
+        "the data is small",
     ),
     Rule(
         "mixed-lbfgs",

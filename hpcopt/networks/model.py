@@ -1,4 +1,7 @@
-"""A network model is a fitted multilayer perceptron. docs/formats.md gives its file's layout."""
+"""A network model is a fitted multilayer perceptron.
+
+docs/reference/formats.md gives its file's layout.
+"""
 
 from __future__ import annotations
 

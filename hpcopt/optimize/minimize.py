@@ -56,18 +56,49 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = DEFAULT_INTERVAL,
 ) -> OptimizeResult:
-    """Minimise the sum, over the ranks of `comm`, of each rank's `fun`.
+    """Minimise a function of your own, which may be a sum over MPI ranks.
 
-    `fun(w)` returns this rank's value and gradient. `solver` is "lbfgs", "mixed-lbfgs", "ncg" or
-    "gd"; or "newton" or "tron" if `hessp(w, v)` gives this rank's Hessian times v. All ranks start
-    from rank 0's `w0` and get the same result. The solve ends when the gradient norm is `tol`
-    (1e-8) times its first value. `callback(w)` is called after each iteration.
+    Parameters
+    ----------
+    fun : callable
+        `fun(w)` returns this rank's value and gradient. Add any penalty on one rank only. If it
+        raises on one rank, `minimize` raises on all.
+    w0 : array
+        The start. That of rank 0 counts.
+    solver : str, default='lbfgs'
+        'lbfgs', 'mixed-lbfgs', 'ncg' or 'gd'; or, with `hessp`, 'newton' or 'tron'.
+    comm : mpi4py communicator, default=None
+        The ranks whose functions are summed. None means this process alone.
+    hessp : callable, default=None
+        `hessp(w, v)` returns this rank's Hessian times v.
+    tol : float, default=None
+        Stop once the gradient's norm is this share of the first. None means 1e-8.
+    max_iter : int, default=None
+        Stop after this many iterations. None means 10,000.
+    max_time : float, default=None
+        Stop after this many seconds.
+    callback : callable, default=None
+        `callback(w)` is called after each iteration.
+    bounds : (lower, upper), default=None
+        Each is a number, or one for each weight. Bounds need 'lbfgs'.
+    l1 : float or array, default=0.0
+        `l1 @ abs(w)` is added to the sum. It needs 'lbfgs'.
+    taylor : callable, default=None
+        `taylor(w, direction, degree)` returns this rank's Taylor coefficients of
+        fun(w + t * direction), from the constant up. With it the line search is PELS.
+    checkpoint : path, default=None
+        A file that is saved now and then and at a stop short of `tol`, and resumed if it exists.
+    checkpoint_every : float, default=600.0
+        The seconds between two saves.
 
-    `bounds` is (lower, upper), and `l1` @ |w| is added to the sum; both need "lbfgs". With
-    `taylor(w, direction, degree)`, which gives this rank's coefficients of fun(w + t * direction)
-    from the constant term up, the line search is PELS. A `checkpoint` file is saved every so many
-    seconds and when the solve stops short, and is resumed from if it exists.
+    Returns
+    -------
+    result : scipy.optimize.OptimizeResult
+        The same on every rank, with the minimiser in `x`.
 
+    Examples
+    --------
+    >>> from hpcopt import minimize
     >>> minimize(lambda w: ((w - 3) @ (w - 3), 2 * (w - 3)), [0.0, 0.0]).x
     array([3., 3.])
     """

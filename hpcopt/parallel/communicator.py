@@ -124,6 +124,14 @@ class Communicator:
         incoming = self.exchange(pattern, np.concatenate(outgoing))
         return np.split(incoming, pattern.received.starts[1:])
 
+    def deal_objects(self, outgoing: Sequence[T]) -> list[T]:
+        """Send the object `outgoing[p]` to rank p, and return those sent here."""
+        pickles = [
+            np.frombuffer(pickle.dumps(item, pickle.HIGHEST_PROTOCOL), np.uint8)
+            for item in outgoing
+        ]
+        return [pickle.loads(pickled.data) for pickled in self.deal(pickles)]
+
     def each(self, *values: int) -> np.ndarray:
         """Return a table of whole numbers, with a row for each value and a column for each rank."""
         table = np.zeros((len(values), self.size), np.int64)

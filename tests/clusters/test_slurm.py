@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import assert_shows_its_results, run_page
 from support import (
     INPUTS,
     ROOT,
@@ -103,6 +104,11 @@ def test_days_of_click_logs_become_a_model_in_one_job(slurm):
     alone = train("--format", "criteo", "my days")
     assert (summary()["ranks"], summary()["rows"]) == (2, 960)
     assert summary()["objective"] == pytest.approx(alone["objective"], rel=1e-6)
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(slurm):
+    page = "docs/tutorials/click-log.md"
+    assert_shows_its_results(page, run_page(page, slurm.prefix, slurm.env))
 
 
 def test_ranks_times_threads(slurm):

@@ -45,6 +45,9 @@ def test_back_ends_and_peers_reach_one_optimum_and_a_failure_stops_no_other():
         expected = float(rows["mllib"]["test log_loss"])
         assert float(rows[name]["test log_loss"]) == pytest.approx(expected, rel=1e-2)
     page = Path("out/report.html").read_text()
+    assert all(
+        text in page for text in ("came within 1e-06", " rows, ", "--lambda=0.1", "pyspark ")
+    )
     assert page.count("<img") == 6 and not re.search(r'(src|href)="(?!data:)', page)
 
 

@@ -146,7 +146,7 @@ def test_ratings_leave_out_totals_row_numbers_and_times(text, said, caplog):
 
 
 def test_the_manuals_reader_of_stores_gives_the_rows():
-    manual = Path(__file__).parents[2].joinpath("docs/formats.md").read_text()
+    manual = Path(__file__).parents[2].joinpath("docs/reference/formats.md").read_text()
     namespace = {}
     exec(manual.split("```python\n")[1].split("```")[0], namespace)
     workloads.write_click_log("log.tsv", 0.001)

@@ -16,7 +16,7 @@ from hpcopt.supervised.label_map import classes_of
 
 
 def write_by_hand(path, x, y, **changes):
-    """As docs/formats.md tells a user to."""
+    """As docs/reference/formats.md tells a user to."""
     arrays = (
         {"offsets": x.indptr, "indices": x.indices, "values": x.data}
         if sp.issparse(x)
@@ -29,7 +29,7 @@ def write_by_hand(path, x, y, **changes):
 
 
 def read_by_hand(path):
-    """Run the recipe of docs/formats.md, which needs only h5py, NumPy and SciPy."""
+    """Run the recipe of docs/reference/formats.md, which needs only h5py, NumPy and SciPy."""
     page = (ROOT / "docs" / "formats.md").read_text()
     (recipe,) = (code for code in page.split("```") if "def read_store" in code)
     names = {}

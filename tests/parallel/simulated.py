@@ -14,46 +14,56 @@ from hpcopt.parallel.communicator import Communicator
 
 
 def simulate(size, function):
-    """Return `function(communicator)` of every rank."""
+    """Return `function(communicator)` of every rank.
+
+    The ranks run one at a time, each as far as its next collective, and then wake the next.
+    """
     world = _World(size)
 
     def run(rank):
-        with world.turn:  # One thread runs at a time, or they would fight over the interpreter.
-            try:
-                return function(Communicator(_Rank(world, rank)))
-            except BaseException:
-                world.barrier.abort()
-                raise
+        own = _Rank(world, rank)
+        own.wait_for_turn()
+        try:
+            return function(Communicator(own))
+        except Exception as error:
+            world.failure = world.failure or error
+        finally:
+            own.wake_next()
 
     with ThreadPoolExecutor(size) as pool:
         futures = [pool.submit(run, rank) for rank in range(size)]
-    errors = [future.exception() for future in futures]
-    for error in errors:
-        if error and not isinstance(error, threading.BrokenBarrierError):
-            raise error
+        world.turns[0].release()
+    if world.failure:
+        raise world.failure
     return [future.result() for future in futures]
 
 
 class _World:
     def __init__(self, size):
-        self.size, self.given = size, [None] * size
-        self.turn = threading.Lock()
-        self.barrier = threading.Barrier(size, lambda: self.action(self.given), timeout=120)
+        self.size, self.given, self.failure = size, [None] * size, None
+        self.turns = [threading.Semaphore(0) for _ in range(size)]
 
 
 class _Rank:
     def __init__(self, world, rank):
         self.world, self.rank, self.size = world, rank, world.size
 
+    def wait_for_turn(self):
+        assert self.world.turns[self.rank].acquire(timeout=120), "the ranks are out of step"
+
+    def wake_next(self):
+        self.world.turns[(self.rank + 1) % self.size].release()
+
     def meet(self, given, action):
-        """Wait for all ranks. The last one to come runs `action` on what all have given."""
+        """Wait for all ranks. The last one runs `action` on what all have given."""
         world = self.world
-        world.given[self.rank], world.action = given, action
-        world.turn.release()
-        try:
-            world.barrier.wait()
-        finally:
-            world.turn.acquire()
+        assert not world.failure
+        world.given[self.rank] = given
+        if self.rank == self.size - 1:
+            action(world.given)
+        self.wake_next()
+        self.wait_for_turn()
+        assert not world.failure
 
     def Allreduce(self, _, array, operation):  # noqa: N802
         combine = np.add if operation == MPI.SUM else np.maximum

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from hpcopt.backends.mpi.ids import number_ids
 from hpcopt.backends.ratings import (
     SIDES,
     USERS,
     Ratings,
     RatingsBlock,
     RatingsIndex,
+    Triples,
     aligned_table,
     tally,
 )
+from hpcopt.errors import InputError
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.parallel.routes import Route
 from hpcopt.parallel.threads import Workers
@@ -34,7 +37,6 @@ class MpiRatings(Ratings):
         comm, threads = workers
         self.name = name
         self.workers = workers
-        self.index = RatingsIndex.of(name, comm.gather(tally(runs)), comm.size)
         self.blocks = self._pack(runs, adds_up)
         self.rows = [block.rows for block in self.blocks]
         self.counts = [np.diff(block.offsets) for block in self.blocks]
@@ -84,11 +86,23 @@ class MpiRatings(Ratings):
 
         return self.map(side, fill_in_place, [out, *own], others)
 
+    def _numbered(self, runs: list[Pairs]) -> Triples:
+        """Set the index, and return this rank's ratings with places for their ids."""
+        comm = self.workers.comm
+        if comm.size == 1:
+            self.index = RatingsIndex.of(self.name, [tally(runs)], 1)
+            return self.index.numbered(runs)
+        ids, cuts, places = zip(*(number_ids(counts, comm) for counts in tally(runs)), strict=True)
+        self.index = RatingsIndex(list(ids), list(cuts))
+        if not all(self.index.sizes):
+            raise InputError(f"{self.name}: has no ratings.")
+        return self.index.numbered(runs, places)
+
     def _pack(self, runs: list[Pairs], adds_up: bool) -> list[RatingsBlock]:
         """Return this rank's block of users and its block of items."""
         comm, threads = self.workers
+        triples = self._numbered(runs)
         index = self.index
-        triples = index.numbered(runs)
         if comm.size == 1:
             return threads.map(
                 lambda side: RatingsBlock.of(triples, side, index, 0, adds_up), SIDES

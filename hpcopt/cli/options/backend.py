@@ -13,10 +13,18 @@ from hpcopt.parallel.threads import Workers
 
 def add_backend_options(parser: Parser) -> None:
     add = parser.add_argument_group("back end").add_argument
-    add("--backend", choices=BACKENDS, default=DEFAULT_BACKEND, help="default: %(default)s")
-    add("--master", metavar="URL", help="Spark's (default: local[*])")
     add(
-        "--partitions", type=at_least_one, metavar="N", help="on Spark (default: one for each core)"
+        "--backend",
+        choices=BACKENDS,
+        default=DEFAULT_BACKEND,
+        help="what holds the data and sums over it (default: mpi)",
+    )
+    add("--master", metavar="URL", help="Spark's master (default: local[*])")
+    add(
+        "--partitions",
+        type=at_least_one,
+        metavar="N",
+        help="the partitions on Spark (default: one for each core)",
     )
 
 

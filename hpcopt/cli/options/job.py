@@ -23,10 +23,12 @@ def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
         "--tol",
         type=not_negative,
         metavar="T",
-        help=f"gradient norm relative to a cold start's ({tol})",
+        help=f"stop once the gradient's norm is T times that of a cold start ({tol})",
     )
-    add("--max-iter", type=count, metavar="N", help=f"default: {max_iter}")
-    add("--max-time", type=not_negative, metavar="SECONDS", help="for the solve")
+    add(
+        "--max-iter", type=count, metavar="N", help=f"stop after N iterations (default: {max_iter})"
+    )
+    add("--max-time", type=not_negative, metavar="SECONDS", help="stop the solve after this time")
     add(
         "--early-stopping",
         type=at_least_one,
@@ -38,7 +40,7 @@ def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
         "--checkpoint-every",
         type=not_negative,
         metavar="SECONDS",
-        help=f"0 means each iteration (default: {DEFAULT_INTERVAL:g})",
+        help=f"how often to save it; 0 means each iteration (default: {DEFAULT_INTERVAL:g})",
     )
 
     group = parser.add_argument_group("reporting")
@@ -53,7 +55,7 @@ def add_job_options(parser: Parser, tol: str, max_iter: str) -> None:
     )
     add("--json", metavar="FILE", help="write the summary as one JSON object")
     add("--trace", metavar="FILE", help="write one JSON line for each iteration")
-    add("--trace-test", action="store_true", help="add the held-out metrics to each")
+    add("--trace-test", action="store_true", help="add the held-out metrics to the trace")
 
 
 def add_preconditioner_option(add: Callable[..., Any]) -> None:

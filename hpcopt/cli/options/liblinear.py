@@ -27,10 +27,27 @@ def add_liblinear_options(parser: Parser) -> None:
     """Add -s, -e, -B, -R and -wI."""
     add = parser.add_argument_group("LIBLINEAR's flags; -wI W is --class-weight I=W").add_argument
     parser.rewrite = _rewrite
-    add("-s", dest="solver_type", type=int, metavar="TYPE", help=f"its problem: {_SOLVED}")
-    add("-e", dest="tolerance", type=positive, metavar="E", help="its rule for stopping")
+    add(
+        "-s",
+        dest="solver_type",
+        type=int,
+        metavar="TYPE",
+        help=f"solve LIBLINEAR's problem of this type: {_SOLVED}",
+    )
+    add(
+        "-e",
+        dest="tolerance",
+        type=positive,
+        metavar="E",
+        help="stop by LIBLINEAR's rule, with this tolerance",
+    )
     add("-B", dest="bias", type=finite, metavar="B", help="add a penalised feature of that value")
-    add("-R", dest="frees_bias", action="store_true", help="do not penalise it: --intercept")
+    add(
+        "-R",
+        dest="frees_bias",
+        action="store_true",
+        help="do not penalise that feature; the same as --intercept",
+    )
 
 
 def _rewrite(arguments: Sequence[str]) -> list[str]:

@@ -57,6 +57,16 @@ class Parser(argparse.ArgumentParser):
         )
         group.add_argument("-q", "--quiet", action="store_true", help="print no progress")
 
+    def put_first(self, *names: str) -> None:
+        """Move these options into a group of their own, at the head of the help."""
+        first = self.add_argument_group("most used")
+        self._action_groups.insert(1, self._action_groups.pop())
+        for name in names:
+            action = self._option_string_actions[name]
+            (home,) = [group for group in self._action_groups if action in group._group_actions]
+            home._group_actions.remove(action)
+            first._group_actions.append(action)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 

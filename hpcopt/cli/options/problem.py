@@ -35,10 +35,15 @@ def add_problem_options(parser: Parser) -> None:
         type=_import_loss,
         choices=ChainMap({ON_PROBABILITIES: LOSSES["logistic"]}, LOSSES),  # It sees later ones.
         metavar="NAME",
-        help=f"{formulas}; {ON_PROBABILITIES}: |softmax - y|^2, for networks; "
+        help=f"what a row's error costs. {formulas}; "
+        f"{ON_PROBABILITIES}: |softmax - y|^2, for networks; "
         "MODULE:NAME: one that your module registers (default: logistic)",
     )
-    add_exclusive("-c", type=positive, help="minimise |w|^2/2 + C * summed loss (default: 1)")
+    add_exclusive(
+        "-c",
+        type=positive,
+        help="minimise |w|^2/2 + C * summed loss; a larger C fits more closely (default: 1)",
+    )
     add_exclusive(
         "--lambda",
         dest="lambda_",
@@ -55,7 +60,8 @@ def add_problem_options(parser: Parser) -> None:
     add(
         "--multiclass",
         choices=["softmax", "ovr"],
-        help="default: softmax for the logistic loss, else one against the rest",
+        help="a softmax over the classes, or each against the rest "
+        "(default: softmax for the logistic loss)",
     )
     add(
         "--class-weight",
@@ -66,19 +72,25 @@ def add_problem_options(parser: Parser) -> None:
         help="multiply that class's loss by W; or `balanced`. May be repeated",
     )
     add("--standardize", action="store_true", help="penalise as if features had deviation 1")
-    add("--lower-bound", type=finite, default=-math.inf, metavar="X", help="on every weight")
-    add("--upper-bound", type=finite, default=math.inf, metavar="X", help="on every weight")
+    add("--lower-bound", type=finite, default=-math.inf, metavar="X", help="no weight below X")
+    add("--upper-bound", type=finite, default=math.inf, metavar="X", help="no weight above X")
     add(
         "--non-negative",
         dest="lower_bound",
         action="store_const",
         const=0.0,
-        help="--lower-bound 0",
+        help="no weight below 0",
     )
     add_loss_parameters(add)
     add = parser.add_argument_group("neural network").add_argument
-    add("--hidden", type=layer_sizes, default=(), metavar="N,...", help="the hidden layers' units")
-    add("--activation", choices=ACTIVATIONS, help="default: tanh")
+    add(
+        "--hidden",
+        type=layer_sizes,
+        default=(),
+        metavar="N,...",
+        help="fit a network with hidden layers of these sizes",
+    )
+    add("--activation", choices=ACTIVATIONS, help="of the hidden units (default: tanh)")
 
 
 def layer_sizes(text: str) -> tuple[int, ...]:
@@ -93,7 +105,7 @@ def add_loss_parameters(add: Callable[..., object]) -> None:
         "--epsilon",
         type=not_negative,
         metavar="P",
-        help="for the insensitive losses (default: 0.1)",
+        help="the error that an insensitive loss ignores (default: 0.1)",
     )
     for name, loss in LOSSES.items():
         if loss.parameter:
@@ -105,11 +117,11 @@ def add_loss_parameters(add: Callable[..., object]) -> None:
                 metavar=loss.parameter.name[0].upper(),
                 help=f"{loss.parameter.help} (default: {default:g})",
             )
-    add("--offset", metavar="COLUMN", help="holds a known part of each row's score")
+    add("--offset", metavar="COLUMN", help="the column that is added to each row's score")
     add(
         "--exposure",
         metavar="COLUMN",
-        help="multiplies each row's predicted mean, as time at risk does",
+        help="the column that multiplies each row's predicted mean, as time at risk does",
     )
 
 

@@ -20,21 +20,37 @@ RATINGS_HELP = "a table of user, item and rating; a :: or Matrix Market file; or
 def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
     """Add the options for rows. A command that applies a model cannot choose the features."""
     add = parser.add_argument_group("columns of a table, by name or by number from 1").add_argument
-    add("--label", metavar="COLUMN", help="default: the one named label, target, class or y")
+    add(
+        "--label",
+        metavar="COLUMN",
+        help="the column to predict (default: the one named label, target, class or y)",
+    )
     if chooses_features:
         columns = {"action": "append", "default": [], "metavar": "COLUMNS"}
-        add("--weight", metavar="COLUMN", help="holds each row's weight")
-        add("--ignore", help="leave these out; separate them by commas", **columns)  # type: ignore[arg-type]
-        add("--categorical", help="treat their numbers as categories", **columns)  # type: ignore[arg-type]
+        add("--weight", metavar="COLUMN", help="the column of the rows' weights")
+        add("--ignore", help="leave out these columns, with commas between", **columns)  # type: ignore[arg-type]
+        add("--categorical", help="treat these columns' numbers as categories", **columns)  # type: ignore[arg-type]
         add(
             "--hash-bits",
             type=_hash_bits,
             metavar="B",
             help="hash categories into 2^B features (default: one-hot; 22 for criteo)",
         )
-        add("--seed", type=count, default=0, metavar="N", help="for hashing and all random choices")
+        add(
+            "--seed",
+            type=count,
+            default=0,
+            metavar="N",
+            help="the seed of hashing and of all random choices",
+        )
     else:
-        add("--keep", action="append", default=[], metavar="COLUMNS", help="copy these to OUTPUT")
+        add(
+            "--keep",
+            action="append",
+            default=[],
+            metavar="COLUMNS",
+            help="copy these columns to OUTPUT",
+        )
     add(
         "--not-missing",
         action="append",
@@ -46,7 +62,7 @@ def add_read_options(parser: Parser, chooses_features: bool = True) -> None:
         "--format",
         choices=["auto", "libsvm", "csv", "criteo"],
         default="auto",
-        help="default: auto",
+        help="the kind of text (default: told from the content)",
     )
     if chooses_features:
         _add_derived_options(parser)
@@ -92,18 +108,37 @@ def _add_derived_options(parser: Parser) -> None:
 def add_rating_columns(parser: Parser) -> None:
     add = parser.add_argument_group("columns of ratings, by name or by number from 1").add_argument
     for place, role in enumerate(("user", "item", "rating"), 1):
-        add(f"--{role}-column", metavar="COLUMN", help=f"default: by its name, else column {place}")
+        add(
+            f"--{role}-column",
+            metavar="COLUMN",
+            help=f"the column of the {role}s (default: found by its name, else column {place})",
+        )
 
 
 def add_file_options(parser: Parser) -> None:
     add = parser.add_argument_group("how a file was saved, where detection fails").add_argument
-    add("--missing", action="append", default=[], metavar="WORD", help="stands for an empty cell")
-    add("--separator", type=_separator, metavar="CHARACTER", help="or the word tab or space")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="WORD",
+        help="a word that stands for an empty cell",
+    )
+    add(
+        "--separator",
+        type=_separator,
+        metavar="CHARACTER",
+        help="what separates the cells, or the word tab or space",
+    )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", type=_encoding, help="default: UTF-8 or UTF-16, else Windows-1252")
+    add(
+        "--encoding",
+        type=_encoding,
+        help="the text's encoding (default: UTF-8 or UTF-16, else Windows-1252)",
+    )
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--quotes", choices=["double", "backslash", "none"], help="how a quoted cell holds a quote")
-    add("--skip-lines", type=count, metavar="N", help="lines of title above the table")
+    add("--skip-lines", type=count, metavar="N", help="skip N lines above the table")
     add(
         "--total-row", action=argparse.BooleanOptionalAction, help="whether the last row has totals"
     )

@@ -18,8 +18,19 @@ _PLOT_FORMATS = ("png", "svg", "pdf")
 def add_search_options(parser: Parser) -> None:
     """Add -v, --search and the options that go with them."""
     add = parser.add_argument_group("choosing C").add_argument
-    add("-v", "--folds", type=at_least_two, metavar="K", help="cross-validate; alone, fit no model")
-    add("-C", "--search", action="store_true", help="double C, then refit at the best (5 folds)")
+    add(
+        "-v",
+        "--folds",
+        type=at_least_two,
+        metavar="K",
+        help="cross-validate with K folds; without --search, write no model",
+    )
+    add(
+        "-C",
+        "--search",
+        action="store_true",
+        help="choose C by cross-validation, and refit at the best",
+    )
     add(
         "--search-values",
         type=_values,
@@ -30,7 +41,7 @@ def add_search_options(parser: Parser) -> None:
         "--metric",
         choices=METRICS,
         type=lambda name: name.replace("-", "_"),
-        help="to choose by (default: accuracy, rmse or deviance; "
+        help="what to choose by (default: accuracy, rmse or deviance; "
         "log_loss to stop early, where there is one)",
     )
     add("--plot", metavar="FILE", help=f"draw the search, as {', '.join(_PLOT_FORMATS)}")

@@ -38,15 +38,27 @@ def add_options(parser: Parser) -> None:
         "model",
         metavar="MODEL",
         nargs="?",
-        help="HDF5 if it ends in .h5, else LIBLINEAR text (default: DATA's name plus .model.h5)",
+        help="the file to write: HDF5 if it ends in .h5, else LIBLINEAR text "
+        "(default: DATA's name plus .model.h5)",
     )
 
     add_problem_options(parser)
     add_read_options(parser)
 
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
-    add("--line-search", choices=["auto", "pels", "wolfe"], default="auto", help="default: auto")
+    add(
+        "--solver",
+        choices=["auto", *SOLVERS],
+        default="auto",
+        metavar="NAME",
+        help=f"the method: auto (default), {', '.join(SOLVERS)}",
+    )
+    add(
+        "--line-search",
+        choices=["auto", "pels", "wolfe"],
+        default="auto",
+        help="how a step's length is found (default: pels; wolfe for a network)",
+    )
     add(
         "--wolfe-curvature",
         type=fraction,
@@ -70,7 +82,7 @@ def add_options(parser: Parser) -> None:
         help=f"stop once proved this near the optimum, relatively (default: {DEFAULT_GAP:g})",
     )
     add("--standard-errors", action="store_true", help="report a narrow model's coefficient table")
-    add("--memory", type=positive, metavar="GB", help="what each node has (default: detected)")
+    add("--memory", type=positive, metavar="GB", help="the memory of each node (default: detected)")
     add_job_options(
         parser,
         tol=f"alone, it replaces the default gap; {network.DEFAULT_TOL:g} for a network",
@@ -79,12 +91,17 @@ def add_options(parser: Parser) -> None:
     add_search_options(parser)
     add_liblinear_options(parser)
     add_backend_options(parser)
+    parser.put_first("--label", "--prepare", "--loss", "-c", "--lambda", "--search", "--test", "--holdout")
 
 
 def _add_local_options(parser: Parser) -> None:
     """Add the options of FADL, TERA, ADMM, DANE, CoCoA and SGD."""
     add = parser.add_argument_group("solvers that work locally between rounds").add_argument
-    add("--approximation", choices=APPROXIMATIONS, help="fadl's local model (default: quadratic)")
+    add(
+        "--approximation",
+        choices=APPROXIMATIONS,
+        help="the model that fadl minimises on each partition (default: quadratic)",
+    )
     add("--variant", choices=["paper"], help="run fadl exactly as published")
     add(
         "--subspace",
@@ -93,7 +110,9 @@ def _add_local_options(parser: Parser) -> None:
         help="fadl minimises over K recent vectors; 0 is a line (default: by memory)",
     )
     add(
-        "--inner-solver", choices=["tron", "lbfgs", "svrg"], help="for local models (default: tron)"
+        "--inner-solver",
+        choices=["tron", "lbfgs", "svrg"],
+        help="what minimises a local model (default: tron)",
     )
     add(
         "--local-steps",
@@ -101,15 +120,19 @@ def _add_local_options(parser: Parser) -> None:
         metavar="N",
         help="local passes, or sgd steps, in a round",
     )
-    add("--warm-start", choices=["sgd", "none"], help="averaged local SGD first (default for tera)")
-    add("--rho", choices=admm.RULES, help="how admm sets it (default: adaptive)")
+    add(
+        "--warm-start",
+        choices=["sgd", "none"],
+        help="begin with averaged local SGD (default for tera)",
+    )
+    add("--rho", choices=admm.RULES, help="how admm sets its penalty parameter (default: adaptive)")
     add("--batch-size", type=at_least_one, metavar="N", help="sgd's rows in a step of a partition")
     add("--step-size", type=positive, metavar="S", help="sgd's first rate, on the mean loss")
     add(
         "--staleness",
         type=count,
         metavar="N",
-        help="run sgd with a parameter server and this bound",
+        help="run sgd with a parameter server, and let a rank be N rounds ahead",
     )
 
 

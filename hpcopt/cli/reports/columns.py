@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -10,7 +11,8 @@ from hpcopt.io.tables.derived.dates import ORDERS
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.wording import counted
 
-_MOST_LINES = 40
+_MOST_LINES, _PLAIN_SHOWN = 40, 3
+_PLAIN_NUMBER = re.compile(r"a number, standardised from [^,]*")
 
 
 def treatments(encoding: Encoding) -> dict[str, str]:
@@ -37,9 +39,14 @@ def treatments(encoding: Encoding) -> dict[str, str]:
 
 def as_lines(phrases: dict[str, str]) -> str:
     """Return the table for a person. A long one is cut, and the summary has all of it."""
+    plain = [name for name, phrase in phrases.items() if _PLAIN_NUMBER.fullmatch(phrase)]
+    repeated = set(plain[_PLAIN_SHOWN:] if len(plain) > 2 * _PLAIN_SHOWN else [])
+    phrases = {name: phrase for name, phrase in phrases.items() if name not in repeated}
     shown = [*phrases.items()][:_MOST_LINES]
     width = max(len(name[:30]) for name, _ in shown)
     lines = [f"  {name[:30]:{width}}  {phrase}" for name, phrase in shown]
+    if repeated:
+        lines.append(f"  and {len(repeated):,} more standardised numbers")
     if len(phrases) > len(shown):
         lines.append(f"  and {len(phrases) - len(shown):,} more columns, which --json lists")
     return "\n".join(["prepared the columns:", *lines])

@@ -102,7 +102,7 @@ def _default_model_name(data: str) -> str:
 def _load_init(path: str, comm: Communicator, family: type) -> Any:
     """Open the model to start from, and refuse one of another family."""
     model = load_on_ranks(path, comm)
-    if type(model) is not family:
+    if not isinstance(model, family):
         raise InputError(f"{path}: is another kind of model than this command makes.")
     return model
 

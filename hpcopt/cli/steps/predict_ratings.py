@@ -28,10 +28,11 @@ def predict_ratings(model: FactorModel, options: argparse.Namespace, workers: Wo
         for step in rating_steps(
             [options.data], workers, read_options(options, LabelRule.OPTIONAL)
         ):
-            scores = [model.scores(run.users, run.items) for run in step.blocks]
+            local = model.for_pairs(step.blocks)
+            scores = [local.scores(run.users, run.items) for run in step.blocks]
             output.write(step.round, b"".join(predictions.table(s, "%r", "") for s in scores))
             for run, own in zip(step.blocks, scores, strict=True):
-                strange = np.count_nonzero(np.minimum(*model.places(run.users, run.items)) < 0)
+                strange = np.count_nonzero(np.minimum(*local.places(run.users, run.items)) < 0)
                 sums += np.array([own.size, strange, np.square(own - run.ratings).sum()])
         rows, unknown, squares = comm.total(*sums)
         if not rows:

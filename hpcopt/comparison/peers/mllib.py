@@ -10,10 +10,10 @@ import numpy as np
 
 from hpcopt.backends.spark import session
 from hpcopt.comparison.peers.base import Fit, Peer, iterations_at, refuse_if
+from hpcopt.comparison.runs import FROM_ITS_FRAME
 from hpcopt.comparison.subjects import RatingsTable, Table
 
 Array = np.ndarray
-FROM_ITS_FRAME = "auto, from MLlib's DataFrame"
 
 
 def _prepare(table: Table | RatingsTable, cores: int, stack: ExitStack) -> Fit:

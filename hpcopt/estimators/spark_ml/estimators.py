@@ -130,10 +130,31 @@ class _LinearEstimator(
 class SparkClassifier(_LinearEstimator):
     """This is a linear classifier for Spark's pipelines, by default logistic regression.
 
-    It reads `featuresCol` or, if `inputCols` is given, raw columns as `--prepare` does.
+    Parameters
+    ----------
+    featuresCol, inputCols : str, list of str
+        The column of vectors or, in its place, raw columns, which are treated as by `--prepare`.
+    labelCol, weightCol, predictionCol, probabilityCol, rawPredictionCol : str
+        Other columns, as in MLlib.
+    regParam, elasticNetParam, fitIntercept, maxIter
+        As in MLlib. Without `regParam`, C is 1.
+    standardization : bool, default=False
+        Whether to penalise as if each feature had a deviation of 1.
+    loss, lossParameter, solver, gap, partitions
+        As for `fit_dataframe`.
+    prepare : bool or dict, default=True
+        Whether to prepare `inputCols`, or the choices by column.
 
-    >>> model = SparkClassifier(inputCols=["age", "town"], labelCol="bought").fit(frame)
-    >>> model.transform(frame).select("prediction", "probability").show()
+    Examples
+    --------
+    >>> from hpcopt import SparkClassifier
+    >>> from pyspark.sql import SparkSession
+    >>> spark = SparkSession.builder.master("local[2]").getOrCreate()
+    >>> rows = [(20.5, 0), (22.0, 0), (60.0, 1), (65.0, 1)]
+    >>> frame = spark.createDataFrame(rows, ["age", "label"])
+    >>> model = SparkClassifier(inputCols=["age"]).fit(frame)
+    >>> [int(row.prediction) for row in model.transform(frame).collect()]
+    [0, 0, 1, 1]
     """
 
     _default_loss = "logistic"
@@ -142,7 +163,20 @@ class SparkClassifier(_LinearEstimator):
 class SparkRegressor(_LinearEstimator):
     """This is a linear regression for Spark's pipelines, by default with the squared loss.
 
-    >>> SparkRegressor(loss="poisson", regParam=1e-4).fit(frame).transform(frame).show()
+    Parameters
+    ----------
+    **params
+        Those of `SparkClassifier`.
+
+    Examples
+    --------
+    >>> from hpcopt import SparkRegressor
+    >>> from pyspark.sql import SparkSession
+    >>> spark = SparkSession.builder.master("local[2]").getOrCreate()
+    >>> frame = spark.createDataFrame([([0.0], 2.0), ([1.0], 6.0)], ["features", "label"])
+    >>> model = SparkRegressor(loss="poisson", regParam=0.0).fit(frame)
+    >>> [round(row.prediction, 3) for row in model.transform(frame).collect()]
+    [2.0, 6.0]
     """
 
     _default_loss = "squared"

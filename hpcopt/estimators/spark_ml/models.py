@@ -55,9 +55,27 @@ class SparkModel(
     MLReadable,
     MLWritable,
 ):
-    """This is an hpcopt model as a stage of a Spark pipeline. `model` is the model itself.
+    """This is an hpcopt model as a stage of a Spark pipeline, which scores on the executors.
 
-    >>> SparkModel(hpcopt.load_model("model.h5")).transform(frame).select("prediction").show()
+    Parameters
+    ----------
+    model : linear model or network
+        From `load_model` or `fit_dataframe`.
+
+    Attributes
+    ----------
+    model : linear model or network
+        The same.
+
+    Examples
+    --------
+    >>> from hpcopt import Ridge, SparkModel, load_model
+    >>> from pyspark.sql import SparkSession
+    >>> spark = SparkSession.builder.master("local[2]").getOrCreate()
+    >>> Ridge(alpha=0).fit([[0], [1]], [1, 3]).save("line.h5")
+    >>> frame = spark.createDataFrame([([2.0],)], ["features"])
+    >>> round(SparkModel(load_model("line.h5")).transform(frame).first().prediction, 3)
+    5.0
     """
 
     def __init__(self, model: Predictor | None = None) -> None:

@@ -31,6 +31,11 @@ def id_text(given: Any) -> str:
     return text
 
 
+def places_in(places: dict[str, int], texts: Sequence[str]) -> Array:
+    """Return the place of each id, or -1 for one that has none."""
+    return np.fromiter((places.get(text, -1) for text in texts), np.int32, len(texts))
+
+
 class Ids:
     """This is a table of distinct ids, in the order of their numbers if they all are numbers."""
 
@@ -54,7 +59,7 @@ class Ids:
 
     def find(self, texts: Sequence[str]) -> Array:
         """Return the place of each id in the table, or -1 for one that is not there."""
-        return np.fromiter((self._places.get(text, -1) for text in texts), np.int32, len(texts))
+        return places_in(self._places, texts)
 
     def save(self, file: h5py.File, name: str) -> None:
         if self.array.dtype == object:
@@ -63,10 +68,10 @@ class Ids:
             hdf5.put(file, name, self.array)
 
     @staticmethod
-    def load(file: h5py.File, name: str) -> Ids:
+    def load(file: h5py.File, name: str, run: slice = slice(None)) -> Ids:
         stored = hdf5.dataset(file, name, "iuSO", [None])
         are_numbers = stored.dtype.kind in "iu"
-        texts = [*map(str, stored[:].tolist())] if are_numbers else hdf5.words(file, name)
+        texts = [*map(str, stored[run].tolist())] if are_numbers else hdf5.words(file, name, run)
         if len(set(texts)) < len(texts):
             raise hdf5.Damaged(f"'{name}' has an id twice.")
         return Ids(texts)

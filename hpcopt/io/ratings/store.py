@@ -1,4 +1,7 @@
-"""This module writes and reads the HDF5 store of ratings. docs/formats.md gives its layout."""
+"""This module writes and reads the HDF5 store of ratings.
+
+docs/reference/formats.md gives its layout.
+"""
 
 from __future__ import annotations
 

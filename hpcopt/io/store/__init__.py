@@ -1,1 +1,1 @@
-"""The store is hpcopt's own HDF5 format for rows. docs/formats.md gives its layout."""
+"""The store is hpcopt's own HDF5 format for rows. docs/reference/formats.md gives its layout."""

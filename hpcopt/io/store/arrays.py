@@ -1,6 +1,6 @@
 """This module reads a store of format version 1, which has one long array of each kind.
 
-It is the layout that other programs write. docs/formats.md gives it.
+It is the layout that other programs write. docs/reference/formats.md gives it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""This module stores rows in few bytes, without loss. docs/formats.md gives the arrays."""
+"""This module stores rows in few bytes, without loss.
+
+docs/reference/formats.md gives the arrays.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""This module reads the HDF5 data store, and checks all of it. docs/formats.md gives its layout."""
+"""This module reads the HDF5 data store, and checks all of it.
+
+docs/reference/formats.md gives its layout.
+"""
 
 from __future__ import annotations
 

@@ -29,13 +29,28 @@ def register_loss(
 ) -> None:
     """Add a convex loss with a continuous slope, for every solver and back end.
 
-    `value(margin, target)` is one row's loss, and `conjugate(slope, target)` the most that
-    slope * margin - value can be. Both use arithmetic and NumPy's functions. `targets` is "real",
-    "non-negative", "positive" or "classes", which come as -1 and 1. With `link="log"`, the model
-    predicts exp(margin). A constant is added so that the least loss of each target is 0.
+    Parameters
+    ----------
+    name : str
+        The name for `GeneralizedLinearRegressor` and `--loss`.
+    value : callable
+        `value(margin, target)` is one row's loss, written with arithmetic and NumPy's functions.
+        A constant is added so that the least loss of each target is 0.
+    conjugate : callable
+        `conjugate(slope, target)` is the most that slope * margin - value can be. The proof needs
+        it, and it is checked against `value`.
+    targets : {'real', 'non-negative', 'positive', 'classes'}, default='real'
+        The targets that the loss takes. Classes come as -1 and 1.
+    link : {'identity', 'log'}, default='identity'
+        With 'log', the model predicts exp(margin).
 
+    Examples
+    --------
+    >>> from hpcopt import GeneralizedLinearRegressor, register_loss
     >>> register_loss("half-squared", lambda m, y: (m - y) ** 2 / 2, lambda s, y: s * (y + s / 2))
-    >>> GeneralizedLinearRegressor(loss="half-squared").fit(X, y)
+    >>> model = GeneralizedLinearRegressor("half-squared", alpha=0).fit([[0], [1]], [1, 3])
+    >>> model.coef_.round(3).tolist()
+    [2.0]
     """
     words = [kind.value for kind in Targets]
     if targets not in words or link not in ("identity", "log"):

@@ -1,4 +1,7 @@
-"""A checkpointer saves a solve and takes it up again. docs/formats.md gives the layout."""
+"""A checkpointer saves a solve and takes it up again.
+
+docs/reference/formats.md gives the layout.
+"""
 
 from __future__ import annotations
 

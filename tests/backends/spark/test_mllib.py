@@ -1,4 +1,4 @@
-"""The recipes of docs/moving.md give MLlib's models, and as a peer MLlib gets hpcopt's."""
+"""The recipes of docs/guides/moving.md give MLlib's models, and as a peer MLlib gets hpcopt's."""
 
 from contextlib import ExitStack, nullcontext
 
