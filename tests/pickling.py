@@ -1,6 +1,6 @@
 """Record pickles of a release's estimators and models, for tests/released to load in later code.
 
-python tests/pickling.py tests/released/0.1
+python tests/pickling.py tests/released/0.2
 
 The folder must hold the models that releasing.py wrote.
 """
@@ -28,6 +28,13 @@ ESTIMATORS = {
     "LogisticRegressionCV": ({"Cs": 3, "cv": 2, "refit": False}, X, CLASSES),
     "LinearSVC": ({}, X, CLASSES == "low"),
     "Ridge": ({"alpha": 0.5, "warm_start": True}, X, AMOUNTS),
+    "Lasso": ({"alpha": 0.1, "warm_start": True}, X, AMOUNTS),
+    "ElasticNetCV": ({"alphas": 3, "cv": 2}, X, AMOUNTS),
+    "RidgeCV": ({}, X, AMOUNTS),
+    "LinearRegression": ({}, X, AMOUNTS),
+    "LinearSVR": ({}, X, AMOUNTS),
+    "PoissonRegressor": ({"alpha": 0.0}, X, np.exp(AMOUNTS / 2)),
+    "TweedieRegressor": ({"power": 1.5}, X, np.exp(AMOUNTS / 2)),
     "MLPClassifier": ({"hidden_layer_sizes": 3, "max_iter": 20, "warm_start": True}, X, CLASSES),
     "MLPRegressor": ({"hidden_layer_sizes": 3, "max_iter": 20}, X, AMOUNTS),
     "MatrixFactorization": ({"factors": 2, "biases": True, "warm_start": True}, PAIRS, AMOUNTS),

@@ -1,6 +1,6 @@
 """Record what a release writes and offers, for tests/released to hold later code to.
 
-python tests/releasing.py tests/released/0.1
+python tests/releasing.py tests/released/0.2
 """
 
 import inspect
@@ -22,6 +22,7 @@ RATINGS = "".join(f"u{k % 7},{k % 5},{1 + k * k % 11 / 2}\n" for k in range(30))
 STORES = {
     "rows.h5": [CLEAN],
     "table.h5": ["--label", "clicked", "--categorical", "a", TABLE],
+    "raw.h5": ["--prepare", "--label", "clicked", TABLE],
     "ratings.h5": ["--ratings", "ratings.csv"],
 }
 MODELS = {
@@ -29,16 +30,21 @@ MODELS = {
     "encoded": "train table.h5",
     "network": "train rows.h5 --hidden 3 -c 10",
     "factors": "factorize ratings.h5 --factors 2 --biases",
+    "prepared": "train raw.h5 --prepare",
+    "counts": "train table.h5 --loss poisson --intercept --standard-errors",
+    "lists": "factorize ratings.h5 --factors 2 --implicit --keep-seen",
 }
 # One for each kind of state that a checkpoint can hold.
 SOLVES = {
     name: f"train rows.h5 --solver {name}"
-    for name in ("newton", "tron", "ncg", "fadl", "admm", "cocoa", "dane", "sgd")
+    for name in ("newton", "tron", "ncg", "fadl", "admm", "cocoa", "dane", "sgd", "cholesky", "gram")
 } | {
     "mixed-lbfgs": "train table.h5 --solver mixed-lbfgs --preconditioner none -c 1000",
     "multipliers": "train rows.h5 --loss hinge",
     "projected": "train rows.h5 --l1-ratio 0.5",
     "owl-qn": "train rows.h5 --l1-ratio 0.5 --solver lbfgs",
+    "working-set": "train rows.h5 --l1-ratio 0.5 --solver working-set -c 100",
+    "dual-cd": "train rows.h5 --loss hinge --solver dual-cd -c 100",
     "network": MODELS["network"],
     "als-ncg": MODELS["factors"],
     "hamsi": MODELS["factors"] + " --solver hamsi",

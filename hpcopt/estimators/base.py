@@ -63,7 +63,7 @@ class Estimator(BaseEstimator):
                 construct(self, *arguments, **given)
 
             own = inspect.signature(construct).parameters
-            cls.__init__ = checked  # type: ignore[method-assign]
+            cls.__init__ = checked  # type: ignore[method-assign, assignment]
 
     def set_params(self, **params: Any) -> Any:
         """Set parameters by their names, and return the estimator."""

@@ -75,7 +75,7 @@ class ShardedFactors(FactorModel):
         if seen is not None:
             offsets = np.append(0, np.cumsum(comm.concatenate(seen.stops - seen.starts)))
             seen = ItemSets.of_offsets(offsets, comm.concatenate(seen.items))
-        joined = {
+        joined: dict[str, Any] = {
             "ids": [Ids([t for run in comm.gather(ids.texts) for t in run]) for ids in self.ids],
             "tables": [self._joined(table) for table in self.tables],
             "counts": [comm.concatenate(counts) for counts in self.counts],
@@ -87,7 +87,8 @@ class ShardedFactors(FactorModel):
         return self.comm.concatenate(table.ravel()).reshape(-1, self.problem.width)
 
     def _excerpt(self, **parts: Any) -> Excerpt:
-        return Excerpt(**_fields_of(self) | {"seen": None, "averages": self._averages} | parts)
+        parts |= {"seen": None, "averages": self._averages}
+        return Excerpt(**_fields_of(self) | parts)
 
     @cached_property
     def _averages(self) -> list[Array]:

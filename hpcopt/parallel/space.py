@@ -86,7 +86,7 @@ class Space:
         a, b = a[:, self.own], b[:, self.own]
         parts = self._parts(b.shape[1], b)
         products = self.threads.map(lambda part: a[:, part] @ b[:, part].T, parts)
-        return self.total(np.sum(products, axis=0, dtype=np.float64))
+        return self.total(np.array(products, np.float64).sum(axis=0))
 
     def dots_by_output(self, a: Array, b: Array) -> Array:
         """Return the inner product of each output's entries."""

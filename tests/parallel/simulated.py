@@ -1,13 +1,12 @@
-"""Thousands of ranks as threads of one process, for the code that deals, samples and routes.
+"""Thousands of ranks as coroutines of one process, for the code that deals, samples and routes.
 
 This stands in for mpi4py only where no machine could start that many real ranks.
 """
 
-import threading
 from collections import defaultdict, deque
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from greenlet import getcurrent, greenlet
 from mpi4py import MPI
 
 from hpcopt.parallel.communicator import Communicator
@@ -16,54 +15,26 @@ from hpcopt.parallel.communicator import Communicator
 def simulate(size, function):
     """Return `function(communicator)` of every rank.
 
-    The ranks run one at a time, each as far as its next collective, and then wake the next.
+    The ranks run in turn, each as far as its next collective, which is then carried out for all.
     """
-    world = _World(size)
-
-    def run(rank):
-        own = _Rank(world, rank)
-        own.wait_for_turn()
-        try:
-            return function(Communicator(own))
-        except Exception as error:
-            world.failure = world.failure or error
-        finally:
-            own.wake_next()
-
-    with ThreadPoolExecutor(size) as pool:
-        futures = [pool.submit(run, rank) for rank in range(size)]
-        world.turns[0].release()
-    if world.failure:
-        raise world.failure
-    return [future.result() for future in futures]
-
-
-class _World:
-    def __init__(self, size):
-        self.size, self.given, self.failure = size, [None] * size, None
-        self.turns = [threading.Semaphore(0) for _ in range(size)]
+    ranks = [greenlet(function) for _ in range(size)]
+    results = [rank.switch(Communicator(_Rank(k, size))) for k, rank in enumerate(ranks)]
+    while not any(rank.dead for rank in ranks):
+        given, actions = zip(*results, strict=True)
+        assert len({action.__code__ for action in actions}) == 1, "the ranks are out of step"
+        actions[0](given)
+        results = [rank.switch() for rank in ranks]
+    assert all(rank.dead for rank in ranks), "some ranks wait for others that have ended"
+    return results
 
 
 class _Rank:
-    def __init__(self, world, rank):
-        self.world, self.rank, self.size = world, rank, world.size
-
-    def wait_for_turn(self):
-        assert self.world.turns[self.rank].acquire(timeout=120), "the ranks are out of step"
-
-    def wake_next(self):
-        self.world.turns[(self.rank + 1) % self.size].release()
+    def __init__(self, rank, size):
+        self.rank, self.size = rank, size
 
     def meet(self, given, action):
-        """Wait for all ranks. The last one runs `action` on what all have given."""
-        world = self.world
-        assert not world.failure
-        world.given[self.rank] = given
-        if self.rank == self.size - 1:
-            action(world.given)
-        self.wake_next()
-        self.wait_for_turn()
-        assert not world.failure
+        """Wait until `action` has run on what all ranks have given."""
+        getcurrent().parent.switch((given, action))
 
     def Allreduce(self, _, array, operation):  # noqa: N802
         combine = np.add if operation == MPI.SUM else np.maximum
