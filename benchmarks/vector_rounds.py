@@ -50,7 +50,7 @@ def rounds_until(is_there, x, y, problem, method, partitions):
 
 def to_the_gap(options):
     """To a true gap of 1e-6 on 8 partitions. `clicks` has a tenth of its size."""
-    sources = [("text", 0.5 * options.scale), ("clicks", 0.1 * options.scale)]
+    sources = [("text", options.scale), ("clicks", 0.1 * options.scale)]
     sources = sources[:1] if options.quick else [*((name, 1) for name in imdb()), *sources]
     methods, rows = list(METHODS)[:4], []
     for (name, scale), loss in itertools.product(sources, LOSSES):
