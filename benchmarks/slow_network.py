@@ -23,17 +23,23 @@ def main():
     cases = [("logistic", 1000), ("logistic", 20), ("squared-hinge", 1000), ("squared-hinge", 30)]
     for loss, megabits in cases[:1] if options.quick else cases:
         given = "--threads", 1, "--loss", loss
-        runs = {"auto": train(store, *given, launcher=on_link(megabits))}
-        chosen = runs["auto"]["solver"]
-        other = "fadl" if chosen == "mixed-lbfgs" else "mixed-lbfgs"
-        runs[other] = train(store, *given, "--solver", other, launcher=on_link(megabits))
-        runs[chosen] = runs["auto"]
-        cells = [
-            f"{run['solve_seconds']:.1f} s, {run['comm_bytes'] / 1e6:.0f} MB"
-            for run in (runs["mixed-lbfgs"], runs["fadl"])
+        chosen = train(store, *given, launcher=on_link(megabits))
+        runs = [
+            chosen
+            if solver == chosen["solver"]
+            else train(store, *given, "--solver", solver, launcher=on_link(megabits))
+            for solver in ("mixed-lbfgs", "fadl")
         ]
-        rows.append([loss, f"{megabits:,}", *cells, chosen])
-    report("slow-network", ["Loss", "Mbit/s", "mixed-lbfgs", "FADL", "`auto` takes"], rows)
+        cells = [f"{run['solve_seconds']:.1f} s, {run['comm_bytes'] / 1e6:.0f} MB" for run in runs]
+        rows.append(
+            [
+                loss,
+                f"{megabits:,}",
+                *cells,
+                f"`{chosen['solver']}`, {chosen['solve_seconds']:.1f} s",
+            ]
+        )
+    report("slow-network", ["Loss", "Mbit/s", "`mixed-lbfgs`", "`fadl`", "`auto` takes"], rows)
 
 
 if __name__ == "__main__":
