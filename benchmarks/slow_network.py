@@ -20,14 +20,12 @@ def on_link(megabits):
 def main():
     options = parse_options(__doc__)
     store, rows = data_file("clicks", 0.05 if options.quick else 0.1 * options.scale), []
-    cases = [("logistic", 1000), ("logistic", 20), ("squared-hinge", 1000), ("squared-hinge", 30)]
+    cases = [("logistic", 1000), ("logistic", 8), ("squared-hinge", 1000)]
     for loss, megabits in cases[:1] if options.quick else cases:
         given = "--threads", 1, "--loss", loss
         chosen = train(store, *given, launcher=on_link(megabits))
         runs = [
-            chosen
-            if solver == chosen["solver"]
-            else train(store, *given, "--solver", solver, launcher=on_link(megabits))
+            train(store, *given, "--solver", solver, launcher=on_link(megabits))
             for solver in ("mixed-lbfgs", "fadl")
         ]
         cells = [f"{run['solve_seconds']:.1f} s, {run['comm_bytes'] / 1e6:.0f} MB" for run in runs]

@@ -36,8 +36,8 @@ _SHORT_ROW = 40  # entries, whose products with each other take about ten passes
 _FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
 _HESSIAN_ENTRIES = 1 << 25
 _COPIED_ENTRIES = 1 << 28  # on all ranks together, if each must hold all the data
-# FADL saves about a third of the rounds. Each one saved costs as much time as this many passes.
-_FADL_FROM_RATIO = 20.0
+# FADL saves about a sixth of the bytes. A round's worth of those costs up to this many passes.
+_FADL_FROM_RATIO = 60.0
 _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS = 10, 30
 _TRIAL_PASSES = 4
 
@@ -239,7 +239,7 @@ def by_network(choice: Choice, features: FeatureMap, packed: Packed) -> Choice:
     if ratio < _FADL_FROM_RATIO or features.problem.penalty == 0 or not partitions.look_alike():
         fewest_passes = replace(options, solver="mixed-lbfgs")
         return Choice(fewest_passes, f"{reason} mixed-lbfgs", _TRIAL_PASSES)
-    steps = int(np.clip(5 * round(ratio / 20), _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS))
+    steps = int(np.clip(5 * round(ratio / 40), _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS))
     fewest_rounds = replace(options, solver="fadl", local_steps=steps)
     return Choice(fewest_rounds, f"{reason} fadl --local-steps {steps}", _TRIAL_PASSES)
 
