@@ -16,6 +16,7 @@ from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.spark import mllib
 from hpcopt.comparison.subjects import RatingsTable
 from hpcopt.factors.fit import fit_factors
+from hpcopt.factors.incremental.hamsi import published_step
 from hpcopt.factors.incremental.subsets import SCHEMES
 from hpcopt.factors.loading import load_ratings
 from hpcopt.factors.problem import Factorisation
@@ -189,22 +190,28 @@ def rmse_after_equal_time(ratings, options, solver, **settings):
 
 
 def hamsi_as_published(options):
-    """The paper's table 1: its two methods with its constants, on each scheme and schedule."""
-    rows = []
+    """The paper's table 1: its two methods on each scheme, at the best multiple of its steps."""
+    rows, solvers = [], ("hamsi", "minibatch-gd")
     for name, ratings in loaded(options, 0.1):
         if name == "Jester":  # The paper's data is MovieLens, which is far sparser.
             continue
+
+        def rmse(solver, scheme, factor, ratings=ratings):
+            step = factor * published_step(ratings.size)
+            settings = {"variant": "paper", "scheme": scheme, "step_size": step}
+            return rmse_after_equal_time(ratings, options, solver, **settings)
+
+        factors = [
+            min([10, 3, 1, 0.3, 0.1], key=lambda factor: rmse(solver, "strata-b", factor)[0])
+            for solver in solvers
+        ]
+        print(name, dict(zip(solvers, factors, strict=True)))
         for scheme in SCHEMES:
-            found = [
-                rmse_after_equal_time(
-                    ratings, options, solver, variant="paper", scheme=scheme, schedule=schedule
-                )
-                for solver in ("hamsi", "minibatch-gd")
-                for schedule in ("deterministic", "stochastic")
-            ]
-            rows.append([name, scheme, *(f"{rmse:.3f}" for rmse, _ in found), f"{found[0][1]:.2f}"])
-    methods = ["HAMSI", "HAMSI, stochastic", "Mini-batch descent", "Mini-batch, stochastic"]
-    report("hamsi-paper", ["Data", "Scheme", *methods, "Imbalance"], rows)
+            found = [rmse(solver, scheme, k) for solver, k in zip(solvers, factors, strict=True)]
+            rows.append(
+                [name, scheme, *(f"{error:.3f}" for error, _ in found), f"{found[0][1]:.2f}"]
+            )
+    report("hamsi-paper", ["Data", "Scheme", "HAMSI", "Mini-batch descent", "Imbalance"], rows)
 
 
 def hamsi(options):

@@ -37,7 +37,18 @@ MODELS = {
 # One for each kind of state that a checkpoint can hold.
 SOLVES = {
     name: f"train rows.h5 --solver {name}"
-    for name in ("newton", "tron", "ncg", "fadl", "admm", "cocoa", "dane", "sgd", "cholesky", "gram")
+    for name in (
+        "newton",
+        "tron",
+        "ncg",
+        "fadl",
+        "admm",
+        "cocoa",
+        "dane",
+        "sgd",
+        "cholesky",
+        "gram",
+    )
 } | {
     "mixed-lbfgs": "train table.h5 --solver mixed-lbfgs --preconditioner none -c 1000",
     "multipliers": "train rows.h5 --loss hinge",

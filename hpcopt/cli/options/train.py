@@ -91,7 +91,9 @@ def add_options(parser: Parser) -> None:
     add_search_options(parser)
     add_liblinear_options(parser)
     add_backend_options(parser)
-    parser.put_first("--label", "--prepare", "--loss", "-c", "--lambda", "--search", "--test", "--holdout")
+    parser.put_first(
+        "--label", "--prepare", "--loss", "-c", "--lambda", "--search", "--test", "--holdout"
+    )
 
 
 def _add_local_options(parser: Parser) -> None:

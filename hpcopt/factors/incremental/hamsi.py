@@ -177,9 +177,9 @@ class PaperHamsi(Incremental):
         is_strata = context.options.scheme.startswith("strata")
         subsets = comm.size * threads.count if is_strata else _PAPER_SUBSETS
         super().__init__(context, has_memory, subsets)
-        # The paper's eta is for half the mean squared error, and our gradient is that of the sum.
-        usual = _GRADIENT_ETA**-_GAMMA / (2 * self.objective.ratings.size)
+        usual = published_step(self.objective.ratings.size)
         self.first_rate = self.options.step_size or usual
+        self.scale = self.first_rate / usual  # The user's step scales the quasi-Newton steps too.
 
     def start(self, point: FactorPoint) -> PaperState:
         return PaperState(point, Memory.empty(self.objective.space, self.capacity))
@@ -195,7 +195,8 @@ class PaperHamsi(Incremental):
                 estimate += gradient
             steps += 1
             if 0 < memory.capacity <= memory.n_stored:
-                return (_HAMSI_ETA * t) ** -_GAMMA, memory.inverse_hessian_times(space, gradient)
+                length = self.scale * (_HAMSI_ETA * t) ** -_GAMMA
+                return length, memory.inverse_hessian_times(space, gradient)
             return self.first_rate * t**-_GAMMA, gradient
 
         sweep = self.sweep(state.point.w, state.iteration, step_along)
@@ -206,6 +207,11 @@ class PaperHamsi(Incremental):
         if sweep.pair:
             memory = memory.with_pair(space, *sweep.pair)
         return PaperState(FactorPoint(objective, sweep.w, value, estimate, loss, []), memory, t)
+
+
+def published_step(n_ratings: int) -> float:
+    """Return the paper's first gradient step. Its eta is for half the mean squared error."""
+    return _GRADIENT_ETA**-_GAMMA / (2 * n_ratings)
 
 
 def build(context: MethodContext, has_memory: bool) -> Hamsi | PaperHamsi:
