@@ -47,15 +47,14 @@ SOLVES = {
         "dane",
         "sgd",
         "cholesky",
-        "gram",
     )
 } | {
     "mixed-lbfgs": "train table.h5 --solver mixed-lbfgs --preconditioner none -c 1000",
     "multipliers": "train rows.h5 --loss hinge",
     "projected": "train rows.h5 --l1-ratio 0.5",
     "owl-qn": "train rows.h5 --l1-ratio 0.5 --solver lbfgs",
-    "working-set": "train rows.h5 --l1-ratio 0.5 --solver working-set -c 100",
-    "dual-cd": "train rows.h5 --loss hinge --solver dual-cd -c 100",
+    "working-set": "train rows.h5 --l1-ratio 0.5 --solver working-set --gap 0",
+    "dual-cd": "train rows.h5 --loss hinge --solver dual-cd -c 100 --gap 0",
     "network": MODELS["network"],
     "als-ncg": MODELS["factors"],
     "hamsi": MODELS["factors"] + " --solver hamsi",
