@@ -5,13 +5,14 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - tables
   - pymdownx.superfences
   - toc: { permalink: true }
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials:
       - tutorials/table.md
       - tutorials/click-log.md

@@ -36,7 +36,7 @@ def parser_of(command):
 
 def commands_page():
     blocks = [
-        f"{NOTICE}\n\n# Commands",
+        f"# Commands\n\n{NOTICE}",
         "A command runs as one process on all cores. `hpcopt COMMAND -n 16` starts it on 16 MPI "
         "ranks, and so does `mpirun -n 16 python -m hpcopt.COMMAND`. Options cannot be "
         "abbreviated. `--help` prints what is on this page.",
@@ -71,7 +71,7 @@ def invocation(action):
 
 def api_page():
     blocks = [
-        f"{NOTICE}\n\n# Python names",
+        f"# Python names\n\n{NOTICE}",
         "These names are public, and everything else may change between releases. Bad input raises "
         "a `ValueError`. The names that begin with `Spark` need PySpark.",
     ]

@@ -24,7 +24,7 @@ from hpcopt.optimize.progress import Snapshot
 from hpcopt.optimize.protocols import Objective, Point
 from hpcopt.parallel.communicator import Communicator
 
-CHECKPOINT = hdf5.Kind("checkpoint", 1)
+CHECKPOINT = hdf5.Kind("checkpoint", 2)  # Version 2 adds kinds of state, in the same layout.
 DEFAULT_INTERVAL = 600.0
 _SAME_GRADIENT = 1e-9  # of its scale; adding in another order changes far less
 _SAME_FLOAT32_GRADIENT = 1e-4
