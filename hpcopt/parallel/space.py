@@ -147,7 +147,7 @@ class Space:
 
     def in_order(self, vector: Array) -> Array:
         """Return this rank's runs of a vector, joined."""
-        return self.agreed(vector)
+        return self.agreed(vector) if self.is_whole else vector
 
     def from_order(self, runs: Array) -> Array:
         """Undo `in_order`, for a vector or a matrix of them."""

@@ -30,7 +30,7 @@ def write_by_hand(path, x, y, **changes):
 
 def read_by_hand(path):
     """Run the recipe of docs/reference/formats.md, which needs only h5py, NumPy and SciPy."""
-    page = (ROOT / "docs" / "formats.md").read_text()
+    page = (ROOT / "docs/reference/formats.md").read_text()
     (recipe,) = (code for code in page.split("```") if "def read_store" in code)
     names = {}
     exec(recipe.removeprefix("python"), names)

@@ -100,6 +100,8 @@ def _covariance(point: LinearPoint, cost: float) -> tuple[_Covariance, Array]:
         return objective.partitions.sum(_gram, loss, point.state, weights)[1]
 
     ridges = objective.ridges() * np.ones(size)
+    if objective.free is not None:  # What damps an intercept for the solver is no prior.
+        ridges[objective.free] = 0
     is_plain = space.n_outputs == 1 and loss.errors is not Errors.SANDWICH
     design = gram(_information if is_plain else _costs)
     if space.n_outputs == 1:
