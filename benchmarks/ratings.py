@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from benchmarks.common import data_file, parse_options, report, train
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.spark import mllib
-from hpcopt.comparison.subjects import RatingsTable
+from hpcopt.comparison.subjects import RatingsTable, Task
 from hpcopt.factors.fit import fit_factors
 from hpcopt.factors.incremental.hamsi import published_step
 from hpcopt.factors.incremental.subsets import SCHEMES
@@ -85,8 +85,8 @@ def mllib_session(options):
 
 def split(path, factors, lambda_, options):
     """The ratings for the peers, and the flags that give hpcopt the same problem and split."""
-    task = {"data": str(path), "test": None, "holdout": HOLDOUT, "reading": {}}
-    task |= {"cores": options.cores, "problem": {"factors": factors, "lambda_": lambda_}}
+    problem = {"factors": factors, "lambda_": lambda_}
+    task = Task(str(path), problem, reading={}, cores=options.cores, holdout=HOLDOUT)
     return RatingsTable(task), ("--factors", factors, "--lambda", lambda_, "--holdout", HOLDOUT)
 
 

@@ -159,7 +159,9 @@ NUMBER = st.none() | st.floats(-1e9, 1e9) | st.integers(-99, 99)
 def test_random_tables_read_as_pandas_reads_them(rows, separator, encoding, piece):
     with open("t", "w", newline="", encoding=encoding) as file:
         csv.writer(file, delimiter=separator).writerows([("a", "word", "b", "y"), *rows])
-    peer = pd.read_csv("t", sep=separator, encoding=encoding).fillna(0)
+    peer = pd.read_csv("t", sep=separator, encoding=encoding, float_precision="round_trip").fillna(
+        0
+    )
     codes, _ = pd.factorize(peer["word"].str.split().str.join(" "))
     expected = [
         (y, {k: v for k, v in ((1, a), (2, b), (3 + code, 1)) if v})
