@@ -48,6 +48,13 @@ def test_terms_are_scikit_learns(texts, ngrams):
         ("%d.%m.%Y %H:%M:%S", "dmy"),
         ("%d/%m/%y %H:%M:%S", "dmy"),
         ("%m/%d/%Y %I:%M:%S %p", "mdy"),
+        ("%B %d, %Y at %I:%M:%S %p", "mdy"),
+        ("%A, %b. %dth %Y, %H:%M:%S", "mdy"),
+        ("%d-%b-%y %H:%M:%S", "dmy"),
+        ("%a, %d %b %Y %H:%M:%S GMT", "dmy"),
+        ("%d/%b/%Y:%H:%M:%S +0100", "dmy"),
+        ("%d%b%Y:%H:%M:%S", "dmy"),
+        ("%Y-%b-%d %H:%M:%S", "ymd"),
     ],
 )
 def test_dates_have_the_parts_that_pandas_finds(form, order):
@@ -62,6 +69,18 @@ def test_dates_have_the_parts_that_pandas_finds(form, order):
         ("hour", times.hour),
     ):
         assert np.array_equal(dates.codes(part), expected)
+
+
+def test_a_named_month_settles_the_order():
+    assert order_of(["Jan 5, 2024"]) == "mdy" and order_of(["5/JAN/24"]) == "dmy"
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["Mon Apr 06 22:19:45 2009", "Jan 5 13:00", "May 2024", "5 Mai 2024", "5. M\xe4rz 24 1:00"],
+)
+def test_a_date_that_cannot_be_read_whole_is_not_guessed(cell):
+    assert order_of([cell]) is None
 
 
 def test_a_cell_that_is_no_date_is_named_with_the_cure():

@@ -191,8 +191,8 @@ def _order(table: TableFile, place: int, cells: dict[int, list[str]]) -> str:
     found = order_of([cell for cell in cells[place] if cell.casefold() not in MARKERS])
     if found is None:
         raise InputError(
-            f"{table.name}: column {table.names[place]!r} does not hold dates in numbers, such as "
-            "2024-01-31 or 31.1.2024 13:00."
+            f"{table.name}: column {table.names[place]!r} does not hold dates such as "
+            "2024-01-31, 31.1.2024 13:00 or Jan 31, 2024."
         )
     return found
 

@@ -1,4 +1,4 @@
-"""This module recognises dates that are written in numbers, and takes them apart."""
+"""This module recognises dates, and takes them apart."""
 
 from __future__ import annotations
 
@@ -16,7 +16,19 @@ ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 LEVELS = {"month": _MONTHS.split(), "weekday": _WEEKDAYS.split(), "hour": [*map(str, range(24))]}
-_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d{8}(?=T))([ T].*)?")
+_MONTH, _WEEKDAY = (
+    "(?:{})[a-z]*".format("|".join(name[:3] for name in LEVELS[part]))
+    for part in ("month", "weekday")
+)
+_DAY, _GAP, _YEAR = r"\d\d?(?:st|nd|rd|th)?", "[-/., ]*", r"(?:\d\d|\d{4}(?::.*)?)"
+_FORMS = [
+    r"\d{4}([-/.])\d\d?\1\d\d?",
+    r"\d\d?([-/.])\d\d?\2(?:\d\d){1,2}",
+    r"\d{8}(?=T)",
+    rf"\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}",
+    rf"(?:{_DAY}{_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}{_DAY}[-/., ]+){_YEAR}",
+]
+_DATE = re.compile(rf"(?:{_WEEKDAY}{_GAP})?(?:{'|'.join(_FORMS)})(?:[ ,T].*)?", re.IGNORECASE)
 _THURSDAY = 3  # was the first day of 1970
 
 
