@@ -19,17 +19,24 @@ from hpcopt.linear.problem import GIVEN, LinearProblem
 from hpcopt.optimize.stopping import StopRules
 
 
+def capped_exp(exponents):
+    """Return exp, kept finite for the wild points that SciPy's line search tries."""
+    return np.exp(exponents.clip(max=200))
+
+
 def loss_and_slope(problem, margins, y):
     """Return each row's half deviance, or Huber's loss, and its slope, from the textbook."""
-    p, means = problem.loss_parameter, np.exp(margins.clip(-200, 200))
+    p = problem.loss_parameter
     if problem.loss == "huber":
         slopes = (margins - y).clip(-p, p)
         return slopes * (margins - y - slopes / 2), slopes
     if problem.loss == "poisson":
-        return xlogy(y, y / means) - y + means, means - y
+        means = capped_exp(margins)
+        return xlogy(y, y) - y * margins - y + means, means - y
     if problem.loss == "gamma":
-        return y / means - 1 - np.log(y / means), 1 - y / means
-    falling, rising = y * means ** (1 - p), means ** (2 - p)
+        ratios = y * capped_exp(-margins)
+        return ratios - 1 - np.log(y) + margins, 1 - ratios
+    falling, rising = y * capped_exp((1 - p) * margins), capped_exp((2 - p) * margins)
     return y ** (2 - p) / (1 - p) / (2 - p) - falling / (1 - p) + rising / (2 - p), rising - falling
 
 

@@ -13,7 +13,8 @@ from hpcopt.linear.problem import GIVEN, LinearProblem
 
 
 def test_no_proof_is_false_on_random_problems_and_auto_always_has_one():
-    endings = {check(seed) for seed in range(150)}
+    far_margin = 2498  # At its optimum, one row's margin is -235.
+    endings = {check(seed) for seed in [*range(150), far_margin]}
     assert {reason for solver, reason in endings if solver == "auto"} == {"gap"}
 
 
