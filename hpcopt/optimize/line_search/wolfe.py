@@ -54,7 +54,7 @@ class Wolfe:
                 best, other = trial, best
             elif other is None:
                 step = _cubic_minimum(
-                    best, trial, low=1.1 * step, high=10 * step, fallback=4 * step
+                    best, trial, noise, low=1.1 * step, high=10 * step, fallback=4 * step
                 )
                 best = trial
                 continue
@@ -64,7 +64,7 @@ class Wolfe:
             low, high = sorted((best.step, other.step))
             margin = 0.05 * (high - low)
             fallback = (low + high) / 2 if math.isfinite(other.rise) else low + margin
-            step = _cubic_minimum(best, other, low + margin, high - margin, fallback)
+            step = _cubic_minimum(best, other, noise, low + margin, high - margin, fallback)
             if not low < step < high:
                 break
         if best.rise < 0:
@@ -72,10 +72,17 @@ class Wolfe:
         raise Stalled
 
 
-def _cubic_minimum(a: _Trial, b: _Trial, low: float, high: float, fallback: float) -> float:
-    """Return the minimum of the cubic through both trials, kept within [low, high]."""
+def _cubic_minimum(
+    a: _Trial, b: _Trial, noise: float, low: float, high: float, fallback: float
+) -> float:
+    """Return the minimum of the cubic through both trials, kept within [low, high].
+
+    If their values differ only by noise, it is the minimum of the parabola with their slopes.
+    """
     try:
-        d1 = a.slope + b.slope - 3 * (a.rise - b.rise) / (a.step - b.step)
+        is_noise = abs(a.rise - b.rise) <= noise
+        chord = (a.slope + b.slope) / 2 if is_noise else (a.rise - b.rise) / (a.step - b.step)
+        d1 = a.slope + b.slope - 3 * chord
         d2 = math.copysign(math.sqrt(d1 * d1 - a.slope * b.slope), b.step - a.step)
         step = b.step - (b.step - a.step) * (b.slope + d2 - d1) / (b.slope - a.slope + 2 * d2)
     except (ValueError, ZeroDivisionError):
