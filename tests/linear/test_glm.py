@@ -45,8 +45,10 @@ def test_every_solver_adds_the_offsets(solver, monkeypatch):
     ids=lambda options: "-".join(options.values()),
 )
 def test_a_solve_survives_a_first_step_that_overflows(loss, options, monkeypatch):
+    # At 1e9, rounding decides whether Wolfe's steps reach a proof with the Poisson loss.
+    largest = 1e7 if (loss, options.get("line_search")) == ("poisson", "wolfe") else 1e9
     # Each group has its own weight, so its mean is its targets' mean. exp of that overflows.
-    x, means = 1e3 * np.tile(np.eye(3), (8, 1)), np.tile([1e7, 1e-4, 5e4], 8)
+    x, means = 1e3 * np.tile(np.eye(3), (8, 1)), np.tile([largest, 1e-4, 5e4], 8)
     y = means * np.repeat([0.5, 1.5], 12)
     workers = many_partitions(2, monkeypatch)
     fit, _ = fit_arrays(x, y, LinearProblem(loss, c=1e3), workers=workers, **options)
