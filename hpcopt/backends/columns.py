@@ -15,10 +15,6 @@ from hpcopt.matrices.sparse import Sparse
 from hpcopt.parallel.pattern import Pattern
 from hpcopt.parallel.threads import Threads
 
-# Up to this width an Allreduce of a whole vector is the cheapest round. Beyond it, sharding also
-# gives many ranks back their 16-bit indices.
-NARROW = 1 << 16
-
 # Up to this width the weights stay in L1 in any order. Only such models have preconditioners that
 # are saved in the order of the columns.
 FEW = 1 << 14

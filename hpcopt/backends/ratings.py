@@ -16,6 +16,7 @@ from hpcopt.backends import ratings_kernels
 from hpcopt.errors import InputError
 from hpcopt.io.ratings.pairs import Ids, Pairs, places_in
 from hpcopt.matrices import grouping_kernels
+from hpcopt.matrices.column_index import distinct
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
@@ -80,7 +81,7 @@ class RatingsIndex(NamedTuple):
     def dealt(self, triples: Triples, side: int) -> Iterable[list[Array]]:
         """Yield each of the three columns, cut up for the partitions that own that side's ids."""
         cuts = self.cuts[side]
-        owners = np.repeat(np.arange(cuts.size - 1, dtype=np.int32), np.diff(cuts))[triples[side]]
+        owners = np.searchsorted(cuts[1:], triples[side], "right").astype(np.int32)
         order, offsets = grouped(owners, cuts.size - 1)
         return (np.split(column[order], offsets[1:-1]) for column in triples)
 
@@ -147,6 +148,11 @@ class RatingsBlock(NamedTuple):
         *, rows: Array, columns: Array, ratings: Array, own: range, n_columns: int, adds_up: bool
     ) -> RatingsBlock:
         """Pack ratings whose rows all lie in `own`, and whose columns are below `n_columns`."""
+        occurring = None
+        if n_columns > columns.size:  # Tables with a place for each column would dwarf the block.
+            occurring = distinct(columns).astype(np.int64)
+            columns = np.searchsorted(occurring, columns).astype(np.int32)
+            n_columns = occurring.size
         offsets, column_counts = np.zeros(len(own) + 1, np.int64), np.zeros(n_columns, np.int64)
         is_ordered = ratings_kernels.count(rows, own.start, columns, offsets[1:], column_counts)
         np.cumsum(offsets, out=offsets)
@@ -173,7 +179,7 @@ class RatingsBlock(NamedTuple):
             offsets=offsets,
             columns=packed_columns[:size],
             ratings=packed_ratings[:size],
-            needed=np.flatnonzero(column_counts),
+            needed=np.flatnonzero(column_counts) if occurring is None else occurring,
             repeats=rows.size - size,
         )
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from functools import partial
 
 from hpcopt.cli.options.parser import Parser
 from hpcopt.cli.options.reading import add_rating_columns, add_read_options, read_options
@@ -27,6 +28,7 @@ from hpcopt.io.store.writer import write_store
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.memory import reuse_freed_memory
+from hpcopt.parallel.shares import read_shares
 from hpcopt.parallel.threads import Workers
 
 
@@ -66,9 +68,7 @@ def _convert_rows(options: argparse.Namespace, workers: Workers) -> str:
     rule = LabelRule.OPTIONAL if options.like else LabelRule.REQUIRED
     reader = Reader(workers, read_options(options, rule))
     if options.like:
-        with comm.together():
-            encoding = _encoding_of(options.like) if comm.is_root else None
-        reader.like(options.like, comm.broadcast(encoding))
+        reader.like(options.like, _encoding_of(options.like, comm))
 
     def write(path: str) -> Shape:
         steps = reader.steps(options.inputs)
@@ -86,24 +86,25 @@ def _convert_rows(options: argparse.Namespace, workers: Workers) -> str:
     return str(shape)
 
 
-def _encoding_of(path: str) -> Encoding | None:
-    """Return the table encoding of a store or a model."""
-    if os.path.isfile(path) and hdf5.kind_of(path) == STORE.name:
-        return read_encoding(path)
-    from hpcopt.model_files import load_model  # The model families are slow to import.
+def _encoding_of(path: str, comm: Communicator) -> Encoding | None:
+    """Return the table encoding of a store or a model, sharded if it is wide."""
+    if comm.broadcast(os.path.isfile(path) and hdf5.kind_of(path) == STORE.name):
+        own = read_shares(path, comm, partial(read_encoding, path))
+        return own and own.on(comm)
+    from hpcopt.model_files import load_on_ranks  # The model families are slow to import.
 
-    return getattr(load_model(path), "encoding", None)
+    return getattr(load_on_ranks(path, comm), "encoding", None)
 
 
 def _shuffle(store: str, shape: Shape, options: argparse.Namespace, alone: Workers) -> None:
     """Write a store's rows to the output in random order."""
-    reader = Reader(alone, ReadOptions(LabelRule.OPTIONAL))
+    reader = Reader(alone, ReadOptions(LabelRule.OPTIONAL)).like(store, None)
     blocks = (block for step in reader.steps([store]) for block in step.blocks)
     work = shape.nonzeros + ROW_COST * shape.rows
     mixed = shuffled(blocks, work, os.path.dirname(store), options.seed)
     steps = (Step(0, [block]) for block in mixed)
     with still_needed(store):
-        write_store(options.output, steps, store, alone, lambda: reader.encoding)
+        write_store(options.output, steps, store, alone, like=store)
 
 
 def _convert_ratings(options: argparse.Namespace, workers: Workers) -> str:

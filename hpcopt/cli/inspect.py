@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.mpi.survey import survey_columns, survey_labels
+from hpcopt.backends.ratings import SIDES
 from hpcopt.cli.options.parser import Parser, count
 from hpcopt.cli.options.reading import DATA_HELP, add_rating_columns, add_read_options, read_options
 from hpcopt.cli.reports import summary, weights
@@ -26,7 +27,7 @@ from hpcopt.io.labels import spell
 from hpcopt.io.options import LabelRule
 from hpcopt.io.ratings.store import RATINGS_STORE
 from hpcopt.linear.model import LinearModel
-from hpcopt.model_files import is_model, load_model
+from hpcopt.model_files import is_model, load_on_ranks
 from hpcopt.networks.model import NetworkModel
 from hpcopt.parallel.threads import Workers
 
@@ -61,17 +62,19 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
     comm = workers.comm
     is_rerun = comm.broadcast(weights.is_saved_table(options.coefficients or ""))
     check_paths(comm, [options.file], [options.json, None if is_rerun else options.coefficients])
-    with comm.together():
-        model = load_model(options.file) if is_model(options.file) else None
-        if options.coefficients:
-            if not isinstance(model, LinearModel) or model.standard_errors is None:
-                raise InputError(
-                    f"{options.file}: --coefficients needs a linear model that was fitted with "
-                    "--standard-errors."
-                )
+    is_a_model = comm.broadcast(comm.is_root and is_model(options.file))
+    model = load_on_ranks(options.file, comm) if is_a_model else None
+    if options.coefficients:
+        if not isinstance(model, LinearModel) or model.standard_errors is None:
+            raise InputError(
+                f"{options.file}: --coefficients needs a linear model that was fitted with "
+                "--standard-errors."
+            )
+        table = model.with_names().coef_table()
+        with comm.together():
             if comm.is_root:
-                weights.save_table(options.coefficients, model.coef_table())
-        described = _model(model, options) if model else None
+                weights.save_table(options.coefficients, table)
+    described = _model(model, options) if model else None
     if not described and (options.ratings or hdf5.kind_of(options.file) == RATINGS_STORE.name):
         described = _ratings(options, workers)
     facts, lines = described or _data(options, workers)
@@ -85,16 +88,14 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
 def _data(options: argparse.Namespace, workers: Workers) -> Description:
     """Describe rows of features and labels."""
     data = MpiBackend(workers).load(options.file, read_options(options, LabelRule.OPTIONAL))
-    shape, name = data.shape, partial(weights.feature_name, data.encoding)
-    columns, labels = survey_columns(data, workers), survey_labels(data, workers)
-    constant = [name(feature) for feature in columns.ids[columns.lowest == columns.highest]]
-    if data.encoding:  # In a table, a column of zeros is a constant too.
-        numeric = np.arange(1, len(data.encoding.numbers) + 1)
-        constant += map(name, np.setdiff1d(numeric, columns.ids))
+    shape, columns, labels = data.shape, survey_columns(data, workers), survey_labels(data, workers)
+    mentioned = np.array([*columns.constant, *(feature for _, feature in columns.extremes)], int)
+    name = partial(weights.feature_name, data.encoding and data.encoding.with_names(mentioned))
+    constant = [*map(name, columns.constant + columns.unused_numbers)]
     facts: dict[str, Any] = {
         "rows": shape.rows,
         "features": shape.features,
-        "features_in_use": columns.ids.size,
+        "features_in_use": columns.in_use,
         "nonzeros": shape.nonzeros,
         "density": shape.nonzeros / max(1, shape.rows * shape.features),
         "index_base": shape.index_base,
@@ -103,7 +104,7 @@ def _data(options: argparse.Namespace, workers: Workers) -> Description:
     }
     lines = {
         "data": data.name,
-        "shape": f"{shape}; {columns.ids.size:,} features in use, counted from {shape.index_base}",
+        "shape": f"{shape}; {columns.in_use:,} features in use, counted from {shape.index_base}",
         "sparsity": f"{100 * facts['density']:.3g}% of entries are not zero, "
         f"{shape.nonzeros / shape.rows:.1f} in a row",
     }
@@ -122,12 +123,12 @@ def _data(options: argparse.Namespace, workers: Workers) -> Description:
         "rows are sorted or grouped by label" if labels.is_grouped else "labels are mixed"
     )
 
-    if columns.ids.size:
-        least, most = columns.scales.argmin(), columns.scales.argmax()
-        facts["scale_range"] = scales = columns.scales[[least, most]].tolist()
+    if columns.extremes:
+        scales, (least, most) = zip(*columns.extremes, strict=True)
+        facts["scale_range"] = [*scales]
         lines["scale"] = (
-            f"features' largest sizes run from {scales[0]:g} ({name(columns.ids[least])}) "
-            f"to {scales[1]:g} ({name(columns.ids[most])})"
+            f"features' largest sizes run from {scales[0]:g} ({name(least)}) "
+            f"to {scales[1]:g} ({name(most)})"
         )
         if scales[1] > _BADLY_SCALED * max(1, scales[0]):
             lines["scale"] += "; the penalty treats them very unequally"
@@ -158,8 +159,8 @@ def _model(
     model: LinearModel | NetworkModel | FactorModel, options: argparse.Namespace
 ) -> Description:
     """Describe a model of any family, with the settings that made it."""
-    kinds: dict[type, Any] = {LinearModel: _linear, NetworkModel: _network, FactorModel: _factors}
-    facts, lines = kinds[type(model)](model, options.top)
+    kinds: dict[type, Any] = {LinearModel: _linear, NetworkModel: _network}
+    facts, lines = kinds.get(type(model), _factors)(model, options.top)
     settings = [
         f"{key}={value}" for key, value in model.settings.items() if value not in (None, False)
     ]
@@ -168,7 +169,8 @@ def _model(
 
 
 def _predictor(model: LinearModel | NetworkModel, kind: str, in_use: int) -> Description:
-    """Describe what linear models and networks have in common."""
+    """Describe what linear models and networks have in common, given this rank's count in use."""
+    in_use = int(model.ranges.comm.total(in_use)[0]) if model.ranges else in_use
     labels = None if model.labels is None else [spell(label) for label in model.labels]
     facts = {
         "loss": model.loss,
@@ -185,6 +187,7 @@ def _predictor(model: LinearModel | NetworkModel, kind: str, in_use: int) -> Des
 
 def _linear(model: LinearModel, top: int) -> Description:
     facts, lines = _predictor(model, "linear", int(model.weights.any(axis=0).sum()))
+    model = model.with_names() if model.standard_errors is not None else model.strongest(top)
     facts |= {
         "intercepts": model.intercepts.tolist(),
         "largest_weights": weights.largest(model, top),
@@ -208,7 +211,7 @@ def _network(model: NetworkModel, top: int) -> Description:
 
 
 def _factors(model: FactorModel, top: int) -> Description:
-    problem, (users, items) = model.problem, map(len, model.ids)
+    problem, (users, items) = model.problem, map(model.size, SIDES)
     terms = ", ".join(
         f"{key.strip('_')}={value}" for key, value in problem._asdict().items() if value is not None
     )

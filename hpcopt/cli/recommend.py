@@ -11,29 +11,34 @@ from __future__ import annotations
 
 import argparse
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from hpcopt.backends.ratings import ITEMS, USERS, Triples
+from hpcopt.backends.ratings import ITEMS, USERS
 from hpcopt.cli.options.parser import Parser, at_least_one
 from hpcopt.cli.options.reading import add_file_options, add_rating_columns, read_options
 from hpcopt.errors import InputError
 from hpcopt.factors.lists.id_files import read_id_list
-from hpcopt.factors.lists.output import as_cells, check_lists_name, print_lists, save_lists
+from hpcopt.factors.lists.on_ranks import best_on_ranks
+from hpcopt.factors.lists.output import check_lists_name, print_lists, save_lists
 from hpcopt.factors.lists.ranking import Lists, Queries, Ranker
 from hpcopt.factors.model import FactorModel
+from hpcopt.factors.owners import Owners, Rated
 from hpcopt.io.options import LabelRule
 from hpcopt.io.output import check_outputs
-from hpcopt.io.ratings.pairs import Ids, id_text
+from hpcopt.io.ratings.pairs import Ids, Pairs, id_text
 from hpcopt.io.ratings.reader import read_ratings
 from hpcopt.io.reading import find_files
-from hpcopt.model_files import load_model
+from hpcopt.model_files import load_on_ranks
+from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
 log = logging.getLogger(__name__)
-_ENTRIES_AT_ONCE = 1 << 18  # on each rank
+_ENTRIES_AT_ONCE = 1 << 18
+_LEAST_ENTRIES = 10  # of a list, as which its query counts too
 _MOST_NAMED = 10  # new or unknown users; more are counted
 
 
@@ -79,7 +84,7 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
             check_lists_name(options.output)
             id_files = options.users, options.candidates, options.exclude
             check_outputs([options.output], [options.model, *rating_files, *id_files])
-        model = load_model(options.model)
+    model = load_on_ranks(options.model, comm)
     if not isinstance(model, FactorModel):
         raise InputError(f"{options.model}: is no factorisation. For its predictions, use predict.")
 
@@ -89,54 +94,66 @@ def run(options: argparse.Namespace, workers: Workers) -> None:
         owner_side, listed_side, given = USERS, USERS, options.similar_users
     else:
         owner_side, listed_side = USERS, ITEMS
-        given = _read_ids(options.users, model.ids[USERS], workers) or options.user
-    owners = Ids(list(dict.fromkeys(given))) if given else model.ids[owner_side]
-    candidates = _read_ids(options.candidates, model.ids[listed_side], workers)
-    exclude = _read_ids(options.exclude, model.ids[listed_side], workers, may_be_empty=True)
+        given = _read_ids(options.users, model, USERS, comm) or options.user
+    owners = Owners.of(model, owner_side, given)
+    candidates = _read_ids(options.candidates, model, listed_side, comm)
+    exclude = _read_ids(options.exclude, model, listed_side, comm, may_be_empty=True)
 
     name = ("user", "item")[owner_side]
+    queries: Callable[[Array], Queries]
     if owner_side == listed_side:
         if options.ratings:
             raise InputError(f"--ratings does not apply to --similar-{name}s.")
-        ranker, queries = model.neighbours(owner_side, owners, candidates, exclude)
+        if owners.named:
+            model.find_known(owner_side, owners.named.texts)
+        ranker = model.neighbour_ranker(owner_side, candidates, exclude)
+        queries = partial(_neighbour_queries, owners)
         header = name, "rank", f"similar_{name}", "score"
     else:
         ranker = model.ranker(candidates, exclude)
-        queries = _user_queries(model, owners, options, workers)
+        rated = _read_rated(owners, options, workers) if options.ratings else None
+        _explain_lists(owners, rated, options)
+        queries = partial(_user_queries, owners, rated, options.include_seen)
         header = Lists._fields
 
-    owner_ids = as_cells(model.typed_ids(owner_side, owners), options.output)
-    listed_ids = as_cells(model.ids[listed_side].array, options.output)
-    batches = _batches(ranker, queries, options.top, owner_ids, listed_ids, workers)
+    top = min(options.top, model.size(listed_side))
+    batches = _batches(ranker, queries, top, owners, partial(model.ids_at, listed_side), workers)
     if options.output:
         save_lists(batches, comm, options.output, header)
     else:
-        print_lists(batches, comm, with_owners=len(owners) > 1)
+        print_lists(batches, comm, with_owners=owners.size > 1)
 
 
 def _batches(
-    ranker: Ranker, queries: Queries, top: int, owners: Array, listed: Array, workers: Workers
+    ranker: Ranker,
+    queries: Callable[[Array], Queries],
+    top: int,
+    owners: Owners,
+    listed_ids: Callable[[Array], Array],
+    workers: Workers,
 ) -> Iterator[Lists]:
     """Yield this rank's lists for each round, in which the ranks take the next owners in order."""
-    comm = workers.comm
-    per_round = comm.size * max(1, _ENTRIES_AT_ONCE // min(top, listed.size))
+    ranks = 1 if ranker.is_shard else workers.comm.size  # among which the queries are divided
+    per_round = ranks * max(1, _ENTRIES_AT_ONCE // max(top, _LEAST_ENTRIES))
     for start in range(0, owners.size, per_round):
-        in_round = np.arange(start, min(start + per_round, owners.size))
-        rows = np.array_split(in_round, comm.size)[comm.rank]
-        places, scores = ranker.best(queries.take(rows), top, workers.threads)
-        yield Lists.of(owners[rows], listed, places, scores)
+        rows = np.arange(start, min(start + per_round, owners.size))
+        own, places, scores = best_on_ranks(ranker, queries, rows, top, workers)
+        yield Lists.of(owners.ids(own), listed_ids, places, scores)
 
 
-def _user_queries(
-    model: FactorModel, users: Ids, options: argparse.Namespace, workers: Workers
-) -> Queries:
-    """Return the users' queries, and say what a reader should know about their lists."""
-    places = model.ids[USERS].find(users.texts)
-    rated = _read_rated(model, users, options, workers) if options.ratings else None
-    has_ratings = np.zeros(len(users), bool)
-    if rated is not None:
-        has_ratings[rated[USERS]] = True
+def _neighbour_queries(owners: Owners, rows: Array) -> Queries:
+    return owners.model.neighbour_queries(owners.side, owners.places(rows))
 
+
+def _user_queries(users: Owners, rated: Rated | None, include_seen: bool, rows: Array) -> Queries:
+    triples = rated.of_rows(rows) if rated else None
+    return users.model.queries(users.places(rows), triples, include_seen)
+
+
+def _explain_lists(owners: Owners, rated: Rated | None, options: argparse.Namespace) -> None:
+    """Say what a reader should know about the users' lists."""
+    model, places, users = owners.model, owners.named_places, owners.named or Ids([])
+    has_ratings = rated.has_any(places.size) if rated else np.zeros(places.size, bool)
     new = [users.texts[row] for row in np.flatnonzero((places < 0) & has_ratings).tolist()]
     unknown = [users.texts[row] for row in np.flatnonzero((places < 0) & ~has_ratings).tolist()]
     for user in new[:_MOST_NAMED]:
@@ -145,8 +162,8 @@ def _user_queries(
         log.warning("the user %s is unknown, and gets the average user's items", user)
     if len(unknown) > _MOST_NAMED:
         log.warning("so do %d more unknown users", len(unknown) - _MOST_NAMED)
-    knows_seen = model.seen is not None or has_ratings.any()
-    if not (knows_seen or options.include_seen) and (places >= 0).any():
+    knows_seen = model.seen is not None or (rated and rated.count)
+    if not (knows_seen or options.include_seen) and (not owners.named or (places >= 0).any()):
         cause = f"{options.ratings} has no rating of these users, so " if options.ratings else ""
         log.warning(
             "%sa list may hold items that its user has already seen. To leave them out, give "
@@ -155,32 +172,28 @@ def _user_queries(
         )
     if not model.problem.is_implicit:
         log.info("this model predicts ratings. A model fitted with --implicit makes better lists.")
-    return model.queries(places, rated, options.include_seen)
 
 
-def _read_rated(
-    model: FactorModel, users: Ids, options: argparse.Namespace, workers: Workers
-) -> Triples:
-    """Return the ratings of these users in --ratings, on every rank."""
+def _read_rated(users: Owners, options: argparse.Namespace, workers: Workers) -> Rated:
+    """Return these users' ratings of known items in --ratings."""
     found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))]
     for runs in read_ratings([options.ratings], workers, read_options(options, LabelRule.OPTIONAL)):
-        found += [model.known_ratings(run, users) for run in runs]
-    rows, items, ratings = (
-        workers.comm.concatenate(np.concatenate(column)) for column in zip(*found, strict=True)
-    )
-    return rows, items, ratings
+        pairs = Pairs.stack(runs)
+        rows = users.rows_of(pairs.users.texts)[pairs.users.codes]
+        items = users.model.find(ITEMS, pairs.items.texts)[pairs.items.codes]
+        is_known = (rows >= 0) & (items >= 0)
+        found.append((rows[is_known], items[is_known], pairs.ratings[is_known]))
+    rows, items, ratings = map(np.concatenate, zip(*found, strict=True))
+    return Rated((rows, items, ratings), users.size, workers.comm)
 
 
 def _read_ids(
-    path: str | None, known: Ids, workers: Workers, may_be_empty: bool = False
+    path: str | None, model: FactorModel, side: int, comm: Communicator, may_be_empty: bool = False
 ) -> list[str] | None:
     """Return the ids in a text file, one a line, without any header such as `item_id`."""
     if path is None:
         return None
-    ids: list[str] = []
-    with workers.comm.together():
-        if workers.comm.is_root:
-            ids = read_id_list(path, known)
-            if not (ids or may_be_empty):
-                raise InputError(f"{path}: has no ids.")
-    return workers.comm.broadcast(ids)
+    ids = read_id_list(path, partial(model.find, side), comm)
+    if not (ids or may_be_empty):
+        raise InputError(f"{path}: has no ids.")
+    return ids

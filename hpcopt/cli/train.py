@@ -99,7 +99,7 @@ def _train(
     with solve_context(job, options, comm, early_stopping, _gap_sought(problem, rules)) as context:
         fit: Fit
         if isinstance(problem, NetworkProblem):
-            fit = fit_network(data, problem, solver_options, rules, context)
+            fit = fit_network(data, problem, solver_options, rules, context, may_shard=True)
         else:
             fit = fit_linear(
                 data,

@@ -221,12 +221,6 @@ class MatrixFactorization(RegressorMixin, Estimator):
         threads = self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
         with start_workers(Communicator(), threads) as workers:
             sums = metrics.ranking_sums(
-                model,
-                judged,
-                left_out,
-                liked,
-                top=top,
-                with_popularity=with_popularity,
-                threads=workers.threads,
+                model, judged, left_out, liked, workers, top, with_popularity
             )
         return metrics.ranking_metrics(sums, judged.size, top)

@@ -18,6 +18,7 @@ from hpcopt.io import hdf5
 from hpcopt.io.pieces import Pieces, write_pieces
 from hpcopt.io.ratings.pairs import Ids
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.shares import Share
 from hpcopt.version import __version__
 
 FACTOR_MODEL = hdf5.Kind("factor model", 2)  # Version 2 adds the seen items.
@@ -26,14 +27,9 @@ SIDE_NAMES = "user", "item"
 
 def write_factors(model: Any, path: str | os.PathLike[str], comm: Communicator) -> None:
     """Write the model of which each rank has a run of the users and a run of the items."""
-    problem, own, ragged = model.problem, {}, {}
+    problem, own, ids = model.problem, {}, {}
     for side, name in enumerate(SIDE_NAMES):
-        if (ids := _as_array(model.ids[side], comm)) is None:
-            ragged[f"{name}_ids"] = [
-                t for run in comm.in_rank_order(model.ids[side].texts) for t in run
-            ]
-        else:
-            own[f"{name}_ids"] = ids
+        ids[f"{name}_ids"] = model.ids[side].pieces(comm)
         own[f"{name}_counts"] = model.counts[side]
         own[f"{name}_factors"] = model.tables[side][:, : problem.factors]
         if problem.biases:
@@ -48,17 +44,14 @@ def write_factors(model: Any, path: str | os.PathLike[str], comm: Communicator) 
         file.attrs["mean"] = model.mean
         file.attrs["problem"] = hdf5.checked_text(json.dumps(problem._asdict()))
         file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
-        for name, words in ragged.items():
-            hdf5.put_words(file, name, words)
 
     kind = FACTOR_MODEL._replace(version=1) if model.seen is None else FACTOR_MODEL
     arrays = {name: Pieces.of_rows(rows, comm) for name, rows in own.items()}
-    write_pieces(path, kind, comm, describe, arrays)
+    write_pieces(path, kind, comm, describe, ids | arrays)
 
 
-def read_factors(path: str | os.PathLike[str], share: tuple[int, int]) -> dict[str, Any]:
-    """Read a model's fields. Only a whole model has its seen items."""
-    number, count = share
+def read_factors(path: str | os.PathLike[str], share: Share) -> dict[str, Any]:
+    """Read a model's fields, with a share of the users and a share of the items."""
     with hdf5.reading(path, FACTOR_MODEL) as file:
         problem = Factorisation(**json.loads(file.attrs["problem"]))
         has_valid_weights = problem.lambda_ >= 0 and (problem.alpha or 0) >= 0
@@ -66,10 +59,10 @@ def read_factors(path: str | os.PathLike[str], share: tuple[int, int]) -> dict[s
             raise hdf5.Damaged(f"its problem is {problem}.")
         mean = float(file.attrs["mean"])
         ids, tables, counts = [], [], []
-        for name in SIDE_NAMES:
-            size = hdf5.dataset(file, f"{name}_ids", "iuSO", [None]).size
-            run = slice(size * number // count, size * (number + 1) // count)
-            ids.append(Ids.load(file, f"{name}_ids", run))
+        sizes = sizes_in(file)
+        for name, size in zip(SIDE_NAMES, sizes, strict=True):
+            run = share.run(size)
+            ids.append(Ids.load(file, f"{name}_ids", np.arange(run.start, run.stop)))
             counts.append(hdf5.dataset(file, f"{name}_counts", "iu", [size])[run])
             parts = [hdf5.dataset(file, f"{name}_factors", "f", [size, problem.factors])[run]]
             if problem.biases:
@@ -77,7 +70,7 @@ def read_factors(path: str | os.PathLike[str], share: tuple[int, int]) -> dict[s
             tables.append(np.column_stack(parts).astype(np.float64, copy=False))
             if not (size and np.isfinite(tables[-1] + mean).all() and (counts[-1] > 0).all()):
                 raise hdf5.Damaged("a factor is not finite, or a count is not positive.")
-        has_seen = count == 1 and "seen_offsets" in file
+        has_seen = "seen_offsets" in file
         return {
             "problem": problem,
             "ids": ids,
@@ -85,26 +78,21 @@ def read_factors(path: str | os.PathLike[str], share: tuple[int, int]) -> dict[s
             "counts": counts,
             "mean": mean,
             "settings": dict(json.loads(file.attrs["settings"])),
-            "seen": _read_seen(file, *map(len, ids)) if has_seen else None,
+            "seen": _read_seen(file, share.run(sizes[0]), *sizes) if has_seen else None,
         }
 
 
-def _as_array(ids: Ids, comm: Communicator) -> np.ndarray | None:
-    """Return a rank's ids in the type of all ranks', or None if they are too ragged to pad."""
-    if not comm.any(ids.array.dtype == object):
-        return ids.array
-    encoded = [text.encode() for text in ids.texts]
-    lengths = [*map(len, encoded)]
-    counts, longest, totals = comm.each(len(lengths), max(lengths, default=1), sum(lengths))
-    if not hdf5.can_pad(counts.sum(), longest.max(), totals.sum()):
-        return None
-    return np.array(encoded, h5py.string_dtype(length=max(1, int(longest.max()))))
+def sizes_in(file: h5py.File) -> list[int]:
+    """Return how many users and how many items a model has."""
+    return [hdf5.dataset(file, f"{name}_ids", "iuSO", [None]).size for name in SIDE_NAMES]
 
 
-def _read_seen(file: h5py.File, n_users: int, n_items: int) -> ItemSets:
-    """Read the seen items, and check them, since the kernels do not."""
-    offsets = hdf5.dataset(file, "seen_offsets", "iu", [n_users + 1])[:].astype(np.int64)
-    items = hdf5.dataset(file, "seen_items", "iu", [int(offsets[-1])])[:]
-    if offsets[0] or (np.diff(offsets) < 0).any() or ((items < 0) | (items >= n_items)).any():
+def _read_seen(file: h5py.File, users: slice, n_users: int, n_items: int) -> ItemSets:
+    """Read a run of users' seen items, and check them, since the kernels do not."""
+    stored = hdf5.dataset(file, "seen_offsets", "iu", [n_users + 1])
+    offsets, total = stored[users.start : users.stop + 1].astype(np.int64), int(stored[-1])
+    items = hdf5.dataset(file, "seen_items", "iu", [total])[offsets[0] : offsets[-1]]
+    is_ordered = stored[0] == 0 and (np.diff(offsets, prepend=0, append=total) >= 0).all()
+    if not is_ordered or ((items < 0) | (items >= n_items)).any():
         raise hdf5.Damaged("its seen items do not fit its users and items.")
-    return ItemSets.of_offsets(offsets, items)
+    return ItemSets.of_offsets(offsets - offsets[0], items)

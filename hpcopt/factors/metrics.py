@@ -7,11 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcopt.backends.ratings import ITEMS, USERS, Ratings, RatingsBlock
-from hpcopt.factors.lists.ranking import ItemSets, Queries, Ranker
+from hpcopt.factors.lists.on_ranks import best_on_ranks
+from hpcopt.factors.lists.ranking import ItemSets, Queries
 from hpcopt.factors.model import FactorModel
-from hpcopt.factors.sharded import Excerpt, ShardedFactors
+from hpcopt.factors.sharded import Excerpt
 from hpcopt.io.ratings.pairs import Pairs
-from hpcopt.parallel.threads import Threads
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.ranges import Ranges
+from hpcopt.parallel.threads import Workers
 from hpcopt.supervised.metrics import Metrics
 
 Array = np.ndarray
@@ -55,14 +58,20 @@ def held_out_metrics(
     if not ranked:
         return metrics
 
-    liked = np.unique(comm.concatenate(np.concatenate(liked_keys)))
-    judged = np.unique(liked >> 32)
-    judged = judged[:: max(1, -(-judged.size // _MOST_RANKED_USERS))]
-    first = 0  # the place of the model's first user
-    if isinstance(model, ShardedFactors):
-        model, first = model.for_lists(), ratings.rows[USERS].start
-    found = ratings.map(USERS, _block_sums, [], [], model, first, judged, liked, with_popularity)
-    return metrics | ranking_metrics(comm.sum(np.sum(found, axis=0)), judged.size, TOP)
+    judged, liked = _judged(np.concatenate(liked_keys), comm)
+    own = np.concatenate(ratings.map(USERS, _rated_by, [], [], judged), axis=1)
+    rows_seen, seen = (comm.concatenate(column) for column in own)
+    left_out = ItemSets.of_pairs(rows_seen, seen, judged.size)
+    sums = ranking_sums(model, judged, left_out, liked, ratings.workers, TOP, with_popularity)
+    return metrics | ranking_metrics(sums, judged.size, TOP)
+
+
+def _judged(own_liked: Array, comm: Communicator) -> tuple[Array, Array]:
+    """Return a regular sample of the users who like anything, and their `pair_keys`, sorted."""
+    users = Ranges.of(comm, np.unique(own_liked >> 32))
+    step = max(1, -(-users.total // _MOST_RANKED_USERS))
+    judged = comm.concatenate(users.ids[-users.start % step :: step])
+    return judged, np.unique(comm.concatenate(own_liked[np.isin(own_liked >> 32, judged)]))
 
 
 def pair_keys(users: Array, items: Array) -> Array:
@@ -75,29 +84,31 @@ def ranking_sums(
     users: Array,
     seen: ItemSets,
     liked: Array,
-    *,
-    top: int = TOP,
-    with_popularity: bool = True,
-    threads: Threads | None = None,
+    workers: Workers,
+    top: int,
+    with_popularity: bool,
 ) -> Array:
     """Sum precision, recall and NDCG over users, in a row for the model and one for popularity.
 
     `seen` has a row for each of `users`, and `liked` holds sorted `pair_keys`.
+    All ranks give the same.
     """
     contenders = [(model.ranker(), model.queries(users, include_seen=True).vectors)]
     if with_popularity:
         popularity = model.counts[ITEMS].astype(np.float64)[:, None]
-        contenders.append((Ranker(popularity), np.ones((users.size, 1))))
+        contenders.append((model.ranker_of(ITEMS, popularity), np.ones((users.size, 1))))
     n_liked = np.searchsorted(liked >> 32, users, "right") - np.searchsorted(liked >> 32, users)
     gains = 1 / np.log2(np.arange(top) + 2)
     ideal = np.cumsum(gains)[np.minimum(n_liked, top) - 1]
-    sums = []
+    sums, rows = [], np.arange(users.size)
     for ranker, vectors in contenders:
-        places, _ = ranker.best(Queries(vectors, [seen]), top, threads)
-        hits = np.isin(pair_keys(users[:, None], places), liked)
+        own, places, _ = best_on_ranks(ranker, Queries(vectors, [seen]).take, rows, top, workers)
+        hits = np.isin(pair_keys(users[own, None], places), liked)
         n_hits, gained = hits.sum(axis=1), hits @ gains[: hits.shape[1]]
-        sums.append([n_hits.sum() / top, (n_hits / n_liked).sum(), (gained / ideal).sum()])
-    return np.array(sums)
+        sums.append(
+            [n_hits.sum() / top, (n_hits / n_liked[own]).sum(), (gained / ideal[own]).sum()]
+        )
+    return workers.comm.sum(np.array(sums))
 
 
 def ranking_metrics(sums: Array, n_users: int, top: int) -> Metrics:
@@ -125,19 +136,8 @@ def loss_to_popularity(metrics: Metrics, is_implicit: bool, top: int = TOP) -> s
     )
 
 
-def _block_sums(
-    block: RatingsBlock,
-    own: list[Array],
-    others: list[Array],
-    model: FactorModel,
-    first: int,
-    judged: Array,
-    liked: Array,
-    with_popularity: bool,
-) -> Array:
-    """Return the `ranking_sums` of the judged users in this block."""
-    users = judged[(block.rows.start <= judged) & (judged < block.rows.stop)]
-    start, stop = np.searchsorted(liked, [block.rows.start << 32, block.rows.stop << 32])
-    seen = ItemSets.of_block(block).take(users - block.first)
-    own_liked = liked[start:stop] - (first << 32)
-    return ranking_sums(model, users - first, seen, own_liked, with_popularity=with_popularity)
+def _rated_by(block: RatingsBlock, own: list[Array], others: list[Array], judged: Array) -> Array:
+    """Return two rows, with the place in `judged` and the item of their ratings in this block."""
+    first, last = np.searchsorted(judged, [block.rows.start, block.rows.stop])
+    rows, items = ItemSets.of_block(block).take(judged[first:last] - block.first).pairs()
+    return np.array([first + rows, items])

@@ -21,6 +21,7 @@ from hpcopt.factors.problem import Factorisation
 from hpcopt.factors.rows import tasks
 from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs, id_text
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.shares import Share
 from hpcopt.parallel.threads import start_workers
 
 Array = np.ndarray
@@ -43,6 +44,7 @@ class FactorModel:
     settings: dict[str, Any] = field(default_factory=dict)
     seen: ItemSets | None = None  # each user's rated items, if the fit has kept them
     column_names: inputs.ColumnNames = inputs.UNNAMED  # in DataFrames; a file does not keep them
+    is_sharded = False  # See `ShardedFactors`.
 
     user_ids = property(lambda self: self.ids[USERS].array)
     item_ids = property(lambda self: self.ids[ITEMS].array)
@@ -108,7 +110,7 @@ class FactorModel:
         queries = self.queries(self.ids[USERS].find(wanted.texts), triples, include_seen)
         with start_workers(Communicator(), n_jobs if n_jobs and n_jobs > 0 else None) as workers:
             places, scores = self.ranker(candidates, exclude).best(queries, top, workers.threads)
-        return Lists.of(self.typed_ids(USERS, wanted), self.item_ids, places, scores)
+        return Lists.of(self.typed_ids(USERS, wanted), self.item_ids.take, places, scores)
 
     def similar_items(
         self, item: Any, top: int = 10, *, candidates: Any = None, exclude: Any = ()
@@ -165,9 +167,40 @@ class FactorModel:
         write_factors(self, path, Communicator())
 
     @staticmethod
-    def load(path: str | os.PathLike[str], share: tuple[int, int] = (0, 1)) -> FactorModel:
-        """Read a model. The `share` (k, n) is the k-th of n equal runs of each side's ids."""
-        return FactorModel(**read_factors(path, share))
+    def load(
+        path: str | os.PathLike[str],
+    ) -> FactorModel:
+        """Read a model that `save` wrote."""
+        return FactorModel(**read_factors(path, Share()))
+
+    def own_rows(self, side: int) -> slice:
+        """Return the places of the users, or items, that are in this rank's tables."""
+        return slice(0, len(self.ids[side]))
+
+    def size(self, side: int) -> int:
+        """Return how many users, or items, the model has."""
+        return len(self.ids[side])
+
+    def find(self, side: int, texts: Sequence[str]) -> Array:
+        """Return each id's place, or -1 for one that is unknown."""
+        return self.ids[side].find(texts)
+
+    def ids_at(self, side: int, places: Array) -> Array:
+        """Return the ids at these places, as numbers if all of the model's are."""
+        return self.ids[side].array[places]
+
+    def vectors(self, side: int, places: Array) -> Array:
+        """Return the rows at these places. The place -1 has the average one."""
+        return self.padded[side][places]
+
+    def seen_by(self, users: Array) -> ItemSets:
+        """Return the items that the model has kept as seen by the users at these places."""
+        assert self.seen is not None
+        return self.seen.take(users)
+
+    def ranker_of(self, side: int, targets: Array, allowed: Array | None = None) -> Ranker:
+        """Return what lists the users, or items, given a target for each of `own_rows`."""
+        return Ranker(targets, allowed)
 
     def for_ids(self, users: Iterable[str], items: Iterable[str]) -> FactorModel:
         """Return a model that has at least these ids. It is collective if the model is sharded."""
@@ -208,14 +241,14 @@ class FactorModel:
 
         A user at -1 is folded in from `rated`, or else is the average one.
         """
-        vectors = self.padded[USERS][users]
-        left_out = [] if self.seen is None or include_seen else [self.seen.take(users)]
+        vectors = self.vectors(USERS, users)
+        left_out = [] if self.seen is None or include_seen else [self.seen_by(users)]
         if rated is not None:
             rows, items, ratings = rated
             if not include_seen:
                 left_out.append(ItemSets.of_pairs(rows, items, users.size))
             is_new = users < 0
-            if is_new.any():
+            if is_new.any() or self.is_sharded:  # Other ranks may need this one to fold in.
                 numbers = (np.cumsum(is_new) - 1).astype(np.int32)
                 theirs = is_new[rows]
                 triples = numbers[rows[theirs]], items[theirs], ratings[theirs]
@@ -226,24 +259,33 @@ class FactorModel:
 
     def ranker(self, candidates: Any = None, exclude: Any = ()) -> Ranker:
         """Return what lists items for `queries`."""
-        return Ranker(self._item_targets, self._allowed(ITEMS, candidates, exclude))
+        return self.ranker_of(ITEMS, self._item_targets, self._allowed(ITEMS, candidates, exclude))
 
-    def neighbours(
-        self, side: int, ids: Ids, candidates: Any = None, exclude: Any = ()
-    ) -> tuple[Ranker, Queries]:
-        """Return what lists the users, or items, that are nearest to these by their cosines."""
-        places = self.ids[side].find(ids.texts)
+    def neighbour_ranker(self, side: int, candidates: Any = None, exclude: Any = ()) -> Ranker:
+        """Return what lists the users, or items, that are nearest by their cosines."""
+        allowed = self._allowed(side, candidates, exclude)
+        return self.ranker_of(side, self._directions[side], allowed)
+
+    def neighbour_queries(self, side: int, places: Array) -> Queries:
+        """Return the queries for the neighbours of the users, or items, at these places."""
+        directions = _of_length_one(self.vectors(side, places)[:, : self.problem.factors])
+        return Queries(directions, [ItemSets.of_offsets(np.arange(places.size + 1), places)])
+
+    def find_known(self, side: int, texts: Sequence[str]) -> Array:
+        """Return each id's place, and refuse one that is unknown."""
+        places = self.find(side, texts)
         if (places < 0).any():
-            unknown = ids.texts[int(places.argmin())]
+            unknown = texts[int(places.argmin())]
             raise InputError(f"the model knows no {SIDE_NAMES[side]} {unknown!r}.")
-        directions = self._directions[side]
-        themselves = ItemSets.of_offsets(np.arange(places.size + 1), places)
-        ranker = Ranker(directions, self._allowed(side, candidates, exclude))
-        return ranker, Queries(directions[places], [themselves])
+        return places
 
     def typed_ids(self, side: int, ids: Ids) -> Array:
         """Return ids as numbers only if the model's own are numbers."""
-        return np.array(ids.texts, object) if self.ids[side].array.dtype == object else ids.array
+        return np.array(ids.texts, object) if self.id_type(side) is object else ids.array
+
+    def id_type(self, side: int) -> type:
+        """Return the type of an array of the users' ids, or of the items'."""
+        return object if self.ids[side].array.dtype == object else np.int64
 
     @cached_property
     def padded(self) -> list[Array]:
@@ -260,12 +302,7 @@ class FactorModel:
 
     @cached_property
     def _directions(self) -> list[Array]:
-        """The factors of both sides, each scaled to length 1 unless it is 0."""
-        directions = []
-        for factors in self.user_factors, self.item_factors:
-            norms = np.linalg.norm(factors, axis=1, keepdims=True)
-            directions.append(factors / np.where(norms > 0, norms, 1))
-        return directions
+        return [_of_length_one(factors) for factors in (self.user_factors, self.item_factors)]
 
     def _folded_in(self, side: int, triples: Triples, count: int) -> Array:
         """Solve for `count` new users, or items, given their rows, the others' and the ratings.
@@ -273,7 +310,7 @@ class FactorModel:
         Repeats are combined as in training. A pair without a rating is one click, or for explicit
         ratings nothing. One without ratings gets the average vector.
         """
-        problem, others = self.problem, self.tables[1 - side]
+        problem = self.problem
         rows, columns, ratings = triples
         if problem.is_implicit:
             ratings = np.where(np.isnan(ratings), 1.0, ratings)
@@ -283,24 +320,27 @@ class FactorModel:
             columns=columns[usable],
             ratings=ratings[usable],
             own=range(count),
-            n_columns=len(others),
+            n_columns=self.size(1 - side),
             adds_up=problem.is_implicit,
         )
         vectors = np.zeros((count, problem.width))
+        others, gram = self.vectors(1 - side, block.needed), None
+        if problem.is_implicit:
+            gram = np.pad(self._gram(1 - side), (0, problem.padded_width - problem.width))
         if block.ratings.size:
-            gram = None
-            if problem.is_implicit:
-                gram = np.pad(others.T @ others, (0, problem.padded_width - problem.width))
             tasks.exact_solves(
                 block,
                 vectors,
                 [np.zeros_like(vectors)],
-                [problem.pack(others[block.needed], self.mean)],
+                [problem.pack(others, self.mean)],
                 problem.terms(gram, vectors.dtype),
                 problem.factors if problem.non_negative else 0,
             )
-        vectors[np.diff(block.offsets) == 0] = self.padded[side][-1]
+        vectors[np.diff(block.offsets) == 0] = self.vectors(side, np.array([-1]))
         return vectors
+
+    def _gram(self, side: int) -> Array:
+        return self.tables[side].T @ self.tables[side]
 
     def _one_users_ratings(self, rated: Any, is_new: bool) -> Triples:
         texts, ratings = inputs.rated_items(rated, self.ids[ITEMS], self.column_names, is_new)
@@ -319,25 +359,25 @@ class FactorModel:
         return self.user_ids.dtype == object or rated.shape[0] <= self.user_ids.max()
 
     def _allowed(self, side: int, candidates: Any, exclude: Any) -> Array | None:
-        """Return a mask of the users or items that a list may hold, or None for all."""
-        ids = self.ids[side]
-        excluded = ids.find([] if exclude is None else inputs.id_texts(exclude, "exclude"))
+        """Return a mask of the `own_rows` that a list may hold, or None for all."""
+        excluded = self.find(side, [] if exclude is None else inputs.id_texts(exclude, "exclude"))
         if candidates is None and not excluded.size:
             return None
-        allowed = np.full(len(ids), candidates is None)
+        own = self.own_rows(side)
+        rows = np.arange(own.start, own.stop)
+        allowed = ~np.isin(rows, excluded)
         if candidates is not None:
-            places = ids.find(inputs.id_texts(candidates, "candidates"))
+            places = self.find(side, inputs.id_texts(candidates, "candidates"))
             if places.size and (places < 0).all():
                 raise InputError(f"the model knows none of the candidate {SIDE_NAMES[side]}s.")
-            allowed[places[places >= 0]] = True
-        allowed[excluded[excluded >= 0]] = False
+            allowed &= np.isin(rows, places)
         return allowed
 
     def _similar(
         self, side: int, one: Any, top: int, candidates: Any, exclude: Any
     ) -> list[tuple[Any, float]]:
-        ranker, queries = self.neighbours(side, Ids([id_text(one)]), candidates, exclude)
-        places, scores = ranker.best(queries, top)
+        queries = self.neighbour_queries(side, self.find_known(side, [id_text(one)]))
+        places, scores = self.neighbour_ranker(side, candidates, exclude).best(queries, top)
         return self._named(side, places[0], scores[0])
 
     def _named(self, side: int, places: Array, scores: Array) -> list[tuple[Any, float]]:
@@ -351,3 +391,9 @@ class FactorModel:
                 "keep_seen=True, or pass include_seen=True if that is what you want.",
                 stacklevel=3,
             )
+
+
+def _of_length_one(factors: Array) -> Array:
+    """Return the rows scaled to length 1, unless they are 0."""
+    norms = np.linalg.norm(factors, axis=1, keepdims=True)
+    return factors / np.where(norms > 0, norms, 1)

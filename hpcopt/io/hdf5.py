@@ -8,7 +8,7 @@ from __future__ import annotations
 import io
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 1.10's structures carry checksums, and every current reader opens them.
 LIBRARY_VERSIONS = ("v110", "v110")
 _MAX_COMPRESSION = 2000
+_WORDS_AT_ONCE = 1 << 16
 _MAX_PADDED_BYTES = 64  # for each word, beyond four times the words' mean length
 
 
@@ -153,7 +154,7 @@ def put_words(group: h5py.Group, name: str, words: Sequence[str]) -> None:
         return
     # HDF5's own checksum does not cover strings of variable length.
     stored = group.create_dataset(name, data=encoded, dtype=h5py.string_dtype())
-    stored.attrs["crc32"] = zlib.crc32(b"\n".join(encoded))
+    stored.attrs["crc32"] = words_checksum(encoded)
 
 
 def dataset(
@@ -181,24 +182,35 @@ def dataset(
 
 
 def finite(
-    group: h5py.Group, name: str, shape: Sequence[int | None], run: slice = slice(None)
+    group: h5py.Group, name: str, shape: Sequence[int | None], part: Any = ...
 ) -> np.ndarray:
-    """Read an array of doubles, or a run of its last axis, and refuse one that is not finite."""
-    array = dataset(group, name, "f", shape)[..., run].astype(np.float64, copy=False)
+    """Read an array of doubles, or a part of it, and refuse one that is not finite."""
+    array = dataset(group, name, "f", shape)[part].astype(np.float64, copy=False)
     if not np.isfinite(array).all():
         raise Damaged(f"'{name}' has a number that is not finite.")
     return array
 
 
-def words(group: h5py.Group, name: str, run: slice = slice(None)) -> list[str]:
-    """Read what `put_words` wrote, or a run of it."""
-    stored = dataset(group, name, "SO", [None])
-    if "crc32" not in stored.attrs:
-        return [text(word) for word in stored[run].tolist()]
-    encoded = stored[:].tolist()
-    if stored.attrs["crc32"] != zlib.crc32(b"\n".join(encoded)):
+def words(group: h5py.Group, name: str, places: np.ndarray | None = None) -> list[str]:
+    """Read what `put_words` wrote, or numbers as words. Some ascending `places` may be chosen."""
+    stored = dataset(group, name, "iuSO", [None])
+    places = np.arange(stored.size) if places is None else places
+    found: list[str] = []
+    checksum, is_summed = 0, "crc32" in stored.attrs
+    for start in range(0, stored.size, _WORDS_AT_ONCE):
+        chosen = places[slice(*np.searchsorted(places, [start, start + _WORDS_AT_ONCE]))]
+        if chosen.size or is_summed:
+            some = stored[start : start + _WORDS_AT_ONCE]
+            found += map(text, some[chosen - start].tolist())
+            checksum = words_checksum(some, checksum, start) if is_summed else 0
+    if is_summed and stored.attrs["crc32"] != checksum:
         raise Damaged(f"'{name}' has a bad checksum.")
-    return [text(word) for word in encoded[run]]
+    return found
+
+
+def words_checksum(encoded: Iterable[bytes], earlier: int = 0, start: int = 0) -> int:
+    """Return the CRC-32 of words on lines of their own, given that of those before `start`."""
+    return zlib.crc32(b"\n" * bool(start) + b"\n".join(encoded), earlier)
 
 
 def text(value: Any) -> str:

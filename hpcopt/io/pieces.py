@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import h5py
@@ -33,6 +34,11 @@ class Pieces(NamedTuple):
     axis: int = -1  # along which it is cut
 
     @staticmethod
+    def of_whole(array: np.ndarray, axis: int = -1) -> Pieces:
+        """Return an array that the root has whole."""
+        return Pieces(array.shape, array.dtype, iter([(..., array)]), axis)
+
+    @staticmethod
     def of_rows(own: np.ndarray, comm: Communicator) -> Pieces:
         """Return the array that has every rank's rows, in rank order."""
         (counts,) = comm.each(len(own))
@@ -49,26 +55,39 @@ def write_pieces(
     arrays: Mapping[str, Pieces],
 ) -> None:
     """Write the arrays, and what `describe` adds on the root. Every rank must call this."""
+    with receiving(comm, [array.arriving for array in arrays.values()]):
+        if comm.is_root:
+            with hdf5.writing(path, kind) as file:
+                describe(file)
+                for name, array in arrays.items():
+                    put_pieces(file, name, array)
+
+
+@contextmanager
+def receiving(comm: Communicator, streams: Iterable[Iterator[Any]]) -> Iterator[None]:
+    """Let the root go through these streams, in order. If it fails, all ranks fail."""
     with comm.together():
         try:
-            if comm.is_root:
-                with hdf5.writing(path, kind) as file:
-                    describe(file)
-                    for name, array in arrays.items():
-                        _put(file, name, array)
+            yield
         finally:  # A root that has failed must still take what the others send.
-            for array in arrays.values():
-                deque(array.arriving, maxlen=0)
+            for stream in streams:
+                deque(stream, maxlen=0)
 
 
-def _put(file: h5py.File, name: str, array: Pieces) -> None:
+def put_pieces(file: h5py.File, name: str, array: Pieces) -> None:
+    """Write an array with checksums, on the root and while it is `receiving`."""
     layout: dict[str, Any] = {}
-    if all(array.shape):
+    is_ragged = array.dtype == object  # HDF5's own checksum does not cover such words.
+    if all(array.shape) and not is_ragged:
         chunks = list(array.shape) if array.axis == 0 else [1] * len(array.shape)
         chunks[array.axis] = 1
         chunks[array.axis] = min(array.shape[array.axis], max(1, _CHUNK // math.prod(chunks)))
         layout = {"chunks": tuple(chunks), "fletcher32": True}
     stored = file.create_dataset(name, array.shape, array.dtype, **layout)
+    checksum = 0
     for index, piece in array.arriving:
         if piece.size:
             stored[index] = piece
+            checksum = hdf5.words_checksum(piece, checksum, index.start) if is_ragged else 0
+    if is_ragged:
+        stored.attrs["crc32"] = checksum

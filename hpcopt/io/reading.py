@@ -16,8 +16,11 @@ from hpcopt.io.files.schedule import Decoder, Step, in_rounds, read_steps
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.registry import open_file
 from hpcopt.io.rows import Rows
+from hpcopt.io.store.reader import StoreFile
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.io.tables.merging import Progress, Renumbering, merge_on_ranks
+from hpcopt.io.tables.sharded import ShardedEncoding
+from hpcopt.parallel.shares import Share, read_shares
 from hpcopt.parallel.threads import Workers
 
 if TYPE_CHECKING:  # What handles tables imports PyArrow, so it is imported only for a table.
@@ -40,6 +43,7 @@ class Reader:
         self.origin: str | None = None  # what has fixed the features, if something has
         self.renumbering = Renumbering()  # for the blocks of `steps`, once that has ended
         self._opened: dict[str, DataFile] = {}  # files that were opened early; a pipe opens once
+        self._unchecked: list[RowsFile] = []  # stores whose features the ranks must compare
 
     def like(self, origin: str | None, encoding: Encoding | None) -> Reader:
         """Give the features of `origin`, a model or earlier data. New categories are dropped."""
@@ -65,15 +69,12 @@ class Reader:
         comm = self.workers.comm
         paths = find_files(sources, comm)
         if self.origin is None:
-            with comm.together():
-                if comm.is_root:
-                    self.settle_features(paths)
-            settled = comm.broadcast((self.encoding, self.origin, self._opened))
-            if not comm.is_root:
-                self.encoding, self.origin, self._opened = settled
+            self._settle_on_ranks(paths)
 
         progress: dict[int, Progress] = {}  # at the end of each round
         for step in read_steps(paths, self, self.workers):
+            if isinstance(self.encoding, ShardedEncoding):
+                step = self._completed(step, self.encoding)
             if self.encoding:
                 progress[step.round] = Progress.of(self.encoding)
             yield step
@@ -87,7 +88,7 @@ class Reader:
         files = filter(None, map(self._open_early, paths))
         first = next((file for file in files if file.has_rows), None)
         if isinstance(first, RowsFile):
-            encoding = first.encoding()
+            encoding = first.encoding(Share.of(self.workers.comm))
             if self.options.names_columns and not encoding:
                 raise InputError(
                     f"{first.name}: is {first.description}, so options for columns do not apply."
@@ -133,6 +134,33 @@ class Reader:
         table = cast("TableFile", file)
         return table_decoder(table, self.encoding, self.is_learning, self.workers.threads)
 
+    def _settle_on_ranks(self, paths: Sequence[str]) -> None:
+        comm = self.workers.comm
+        with comm.together():
+            first = self.settle_features(paths) if comm.is_root else None
+        settled = comm.broadcast((self.encoding, self.origin, self._opened))
+        if not comm.is_root:
+            self.encoding, self.origin, self._opened = settled
+        if self.encoding and self.encoding.is_sharded:  # The root has read only its own share.
+            self.encoding = self._share_of_encoding(cast(RowsFile, comm.broadcast(first)))
+
+    def _share_of_encoding(self, file: RowsFile) -> Encoding | None:
+        own = read_shares(file.path, self.workers.comm, file.encoding)
+        return own and own.on(self.workers.comm)
+
+    def _completed(self, step: Step, encoding: ShardedEncoding) -> Step:
+        """Do what decoding has left to all ranks together, since none has the whole encoding."""
+        comm, threads = self.workers
+        opened = {file.path: file for theirs in comm.gather(self._unchecked) for file in theirs}
+        self._unchecked = []
+        for file in opened.values():
+            theirs = self._share_of_encoding(file)
+            with comm.together():
+                self._require_same(file, theirs)
+        if not encoding.is_one_hot:
+            return step
+        return Step(step.round, encoding.encoded(step.blocks, threads))
+
     def _expecting(self) -> ReadOptions:
         """Return the options, with what the encoding says of a table's first line."""
         options, known = self.options, self.encoding
@@ -162,8 +190,13 @@ class Reader:
             raise InputError(f"{file.name}: is {file.description}, which cannot follow a table.")
         if file.name == self.origin or self.encoding is None:
             return
-        encoding = file.encoding()
-        if encoding and not encoding.gives_the_features_of(self.encoding):
+        if not self.encoding.is_sharded:
+            self._require_same(file, file.encoding())
+        elif isinstance(file, StoreFile):
+            self._unchecked.append(file)
+
+    def _require_same(self, file: RowsFile, encoding: Encoding | None) -> None:
+        if encoding and self.encoding and not encoding.gives_the_features_of(self.encoding):
             raise InputError(
                 f"{file.name}: numbers its features differently from {self.origin}. Give the "
                 "table itself, or convert it again with --like and the first store or the model."

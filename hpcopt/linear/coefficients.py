@@ -56,7 +56,7 @@ def terms_of(ids: Array, encoding: Encoding | None, has_intercept: bool) -> list
         if level < 0 or encoding.hash_bits:
             ordered.append((positions.get(name, len(positions)), (0.0, ""), Term(place, name)))
         else:
-            category, value = encoding.values[level]
+            category, value = encoding.category(level)
             column = encoding.categories[category]
             position = positions.get(column, len(positions) + 1 + category)
             has_levels = encoding.derived.get(column, [""])[0] != "words"

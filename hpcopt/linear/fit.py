@@ -94,7 +94,7 @@ def fit_linear(
     model = replace(model, settings=model.settings | record_of(driver, progress))
     was_cut_off = reason in (StopReason.SIGNAL, StopReason.INTERRUPTED)
     if standard_errors and not was_cut_off:
-        model = with_standard_errors(model, features, point)
+        model = with_standard_errors(model.with_names(), features, point)
     if summarize and not was_cut_off:
         model = replace(model, deviations=deviations(objective.partitions, features))
         facts |= goodness_of_fit(objective.partitions, features, point.w)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,11 +14,13 @@ from hpcopt.io.labels import Label, listed, spell
 from hpcopt.io.output import replacing
 from hpcopt.io.text.streams import TextStream
 from hpcopt.linear.losses.registry import LOSSES
+from hpcopt.parallel.shares import Share
 
 T = TypeVar("T")
 
 MAX_FEATURES = 200_000_000  # The format has a line for each, used or not.
 _LINES_AT_ONCE = 1 << 16
+_BYTES_AT_ONCE, _LONGEST_HEADER = 1 << 18, 1 << 22
 
 
 class SolverType(NamedTuple):
@@ -54,7 +57,9 @@ class LiblinearModel(NamedTuple):
 
     solver_type: SolverType
     labels: list[Label] | None
-    weights: np.ndarray  # by output and feature, from feature 1
+    features: int
+    ids: np.ndarray  # of the features in use or a run of them, which count from 1
+    weights: np.ndarray  # by output and id
     intercepts: np.ndarray
 
 
@@ -89,24 +94,43 @@ def require_plain_scores(path: str | os.PathLike[str], link: str, has_offsets: b
 
 
 def write_liblinear(
-    path: str | os.PathLike[str], model: LiblinearModel, bias: float | None
+    path: str | os.PathLike[str], runs: Iterator[LiblinearModel], bias: float | None
 ) -> None:
-    """Write a model. Its intercepts become the weights of a feature whose value is `bias`."""
-    weights = model.weights.T
+    """Write a model, given its runs of ids in order.
+
+    Its intercepts become the weights of a feature whose value is `bias`.
+    """
+    model = next(runs)
     bias = bias or (1 if model.intercepts.any() else -1)
-    if bias > 0:
-        weights = np.vstack([weights, model.intercepts / bias])
     labels = in_liblinear_order(model.labels or [])
     header = [f"solver_type {model.solver_type.name}", f"nr_class {max(2, len(labels))}"]
     if labels:
         header.append(f"label {' '.join(map(spell, labels))}")
-    header += [f"nr_feature {model.weights.shape[1]}", f"bias {bias:.17g}", "w", ""]
-    line = "%.17g " * weights.shape[1] + "\n"
+    header += [f"nr_feature {model.features}", f"bias {bias:.17g}", "w", ""]
     with replacing(path) as file:
         file.write("\n".join(header).encode())
-        for start in range(0, len(weights), _LINES_AT_ONCE):
-            some = weights[start : start + _LINES_AT_ONCE]
-            file.write((line * len(some) % tuple(some.ravel().tolist())).encode())
+        first = 1
+        for run in itertools.chain([model], runs):
+            stop = int(run.ids[-1]) + 1 if run.ids.size else first
+            file.writelines(map(_lines, _tables(run, first, stop)))
+            first = stop
+        file.writelines(map(_lines, _tables(model, first, model.features + 1)))
+        if bias > 0:
+            file.write(_lines(model.intercepts[None] / bias))
+
+
+def _tables(model: LiblinearModel, first: int, stop: int) -> Iterator[np.ndarray]:
+    """Yield the weights of these features, used or not, in short tables by feature and output."""
+    for start in range(first, stop, _LINES_AT_ONCE):
+        table = np.zeros((min(_LINES_AT_ONCE, stop - start), len(model.weights)))
+        some = slice(*np.searchsorted(model.ids, np.array([start, start + len(table)], "u4")))
+        table[model.ids[some] - np.uint32(start)] = model.weights[:, some].T
+        yield table
+
+
+def _lines(table: np.ndarray) -> bytes:
+    line = "%.17g " * table.shape[1] + "\n"
+    return (line * len(table) % tuple(table.ravel().tolist())).encode()
 
 
 def in_liblinear_order(items: Sequence[T]) -> list[T]:
@@ -122,21 +146,27 @@ def solver_type_for(loss: str, classifies: bool, l1_ratio: float | None) -> Solv
     return max(fitting, key=lambda kind: kind.l1_ratio == l1_ratio)
 
 
-def read_liblinear(path: str | os.PathLike[str]) -> LiblinearModel:
-    """Read a model file, and refuse one that is damaged."""
+def read_liblinear(path: str | os.PathLike[str], share: Share = Share()) -> LiblinearModel:
+    """Read a model file, or a share of a wide one, and refuse one that is damaged."""
     stream = TextStream(os.fspath(path))
     if not stream.head.lstrip().startswith(b"solver_type"):
         raise InputError(f"{path}: is not a model, in hpcopt's format or in LIBLINEAR's.")
-    words = b"".join(stream.chunks).split()
     try:
-        return _parse(words)
+        return _parse(_words(stream.chunks), share)
+    except InputError:
+        raise
     except KeyError as missing:
         raise InputError(f"{path}: this LIBLINEAR model is damaged: it has no {missing}.") from None
     except (ValueError, IndexError) as error:
         raise InputError(f"{path}: this LIBLINEAR model cannot be read: {error}.") from None
 
 
-def _parse(words: list[bytes]) -> LiblinearModel:
+def _parse(later: Iterator[list[bytes]], share: Share) -> LiblinearModel:
+    words: list[bytes] = []
+    for some in itertools.islice(later, _LONGEST_HEADER // _BYTES_AT_ONCE):
+        words += some
+        if b"w" in some:
+            break
     if b"w" not in words:
         raise KeyError("w")
     end = words.index(b"w")
@@ -150,12 +180,43 @@ def _parse(words: list[bytes]) -> LiblinearModel:
     if classes < 2:
         raise ValueError("it has only one class")
     outputs = classes if classes > 2 or solver == "MCSVM_CS" else 1
-    numbers, expected = np.array(words[end + 1 :]).astype(np.float64), (width + has_bias) * outputs
-    if width < 0 or numbers.size != expected or not np.isfinite(numbers).all():
-        raise ValueError(f"it is truncated or damaged, with {numbers.size} of {expected} weights")
-    table = numbers.reshape(-1, outputs).T[: classes if classes > 2 else 1]
-    intercepts = table[:, width:].sum(axis=1) * abs(float(bias))
+    run, expected = share.if_wide(width).run(width), (width + has_bias) * outputs
+    spans = [slice(run.start * outputs, run.stop * outputs), slice(width * outputs, expected)]
+    found, (own, last) = _numbers(itertools.chain([words[end + 1 :]], later), spans)
+    if width < 0 or found != expected or not (np.isfinite(own).all() and np.isfinite(last).all()):
+        raise ValueError(f"it is truncated or damaged, with {found} of {expected} weights")
+    table, biases = (a.reshape(-1, outputs).T[: classes if classes > 2 else 1] for a in (own, last))
     labels: list[Label] | None = None
     if LOSSES[kind.loss].classifies:
         labels = in_liblinear_order([float(after["label"][k]) for k in range(classes)])
-    return LiblinearModel(kind, labels, table[:, :width], intercepts)
+    used = np.flatnonzero(table.any(axis=0))
+    ids, intercepts = (
+        (1 + run.start + used).astype(np.uint32),
+        biases.sum(axis=1) * abs(float(bias)),
+    )
+    return LiblinearModel(kind, labels, width, ids, table[:, used], intercepts)
+
+
+def _words(chunks: Iterator[bytes]) -> Iterator[list[bytes]]:
+    """Yield the words of a text, a few thousand at a time."""
+    rest = b""
+    for chunk in chunks:
+        for start in range(0, len(chunk), _BYTES_AT_ONCE):
+            text = rest + chunk[start : start + _BYTES_AT_ONCE]
+            words = text.split()
+            rest = b"" if text[-1:].isspace() else words.pop()
+            if len(rest) > _BYTES_AT_ONCE:
+                raise ValueError("it has a word that is no number")
+            yield words
+    yield rest.split()
+
+
+def _numbers(lists: Iterator[list[bytes]], spans: list[slice]) -> tuple[int, list[np.ndarray]]:
+    """Return how many words there are, and those in each span as numbers."""
+    count, parts = 0, [[np.empty(0)] for _ in spans]
+    for words in lists:
+        for span, own in zip(spans, parts, strict=True):
+            if some := words[max(0, span.start - count) : max(0, span.stop - count)]:
+                own.append(np.array(some).astype(np.float64))
+        count += len(words)
+    return count, [np.concatenate(own) for own in parts]

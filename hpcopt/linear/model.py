@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,13 +12,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcopt.backends.columns import ids_in_use
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
 from hpcopt.io.labels import Label, spell
-from hpcopt.io.pieces import Pieces, write_pieces
+from hpcopt.io.pieces import Pieces, receiving, write_pieces
 from hpcopt.io.rows import Rows
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.saving import encoding_arrays
 from hpcopt.linear.coefficients import CoefficientTable, Estimates, terms_of
 from hpcopt.linear.liblinear import (
     LiblinearModel,
@@ -33,7 +32,7 @@ from hpcopt.linear.losses.registry import LOSSES, loss_named
 from hpcopt.linear.offsets import OffsetColumns
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.ranges import Lookup, Ranges
-from hpcopt.parallel.threads import Threads
+from hpcopt.parallel.shares import Share
 from hpcopt.supervised.affine import AffineMap
 from hpcopt.supervised.predictor import Predictor, read_predictor, write_predictor
 
@@ -65,7 +64,7 @@ class LinearModel(Predictor):
     offset_columns: OffsetColumns = OffsetColumns()
     estimates: Estimates | None = None  # for the coefficient table
     deviations: Array | None = None  # of each feature in use, in the training rows
-    ranges: Ranges | None = None  # if the model is sharded, and has only this rank's features
+    ranges: Ranges | None = None
 
     @property
     def coef_(self) -> Array:
@@ -90,37 +89,30 @@ class LinearModel(Predictor):
     def save_from(self, comm: Communicator, path: str | os.PathLike[str]) -> None:
         """Write the one model that all these ranks have, be it whole or sharded."""
         if not hdf5.is_hdf5_name(path):
-            whole = self.whole()
-            with comm.together():
-                if comm.is_root:
-                    whole._save_liblinear(path)
-            return
+            return self._save_liblinear(comm, path)
         has_more = bool(self.offset_columns.ids or self.encoding)
         fits_version_1 = self.loss in _VERSION_1_LOSSES and not has_more
         kind = LINEAR_MODEL._replace(version=1) if fits_version_1 else LINEAR_MODEL
         by_feature = {"ids": self.ids, "weights": self.weights, "deviations": self.deviations}
         arrays = {name: self._in_pieces(own) for name, own in by_feature.items() if own is not None}
-        write_pieces(path, kind, comm, self._describe, arrays)
+        write_pieces(path, kind, comm, self._describe, arrays | encoding_arrays(self.encoding))
 
     @staticmethod
-    def load(path: str | os.PathLike[str], share: tuple[int, int] = (0, 1)) -> LinearModel:
-        """Read a model in either of the formats that `save` writes.
-
-        Of an HDF5 file, the `share` (k, n) is the k-th of n equal runs of the features.
-        """
+    def load(path: str | os.PathLike[str], share: Share = Share()) -> LinearModel:
+        """Read a model in either of the formats that `save` writes, or a share of a wide one."""
         if not hdf5.is_hdf5(path):
-            return LinearModel._load_liblinear(path)
+            return LinearModel._load_liblinear(path, share)
         classifies = {name: loss.classifies for name, loss in LOSSES.items()}
         with hdf5.reading(path, LINEAR_MODEL) as file:
             if file.attrs["format_version"] > 1:  # It may have a user's loss, and needs none of it.
                 classifies.setdefault(hdf5.text(file.attrs["loss"]), "labels" in file)
             intercepts = hdf5.finite(file, "intercepts", [None])
             shape = intercepts.size, hdf5.dataset(file, "ids", "iu", [None]).size
-            number, count = share
-            run = slice(shape[1] * number // count, shape[1] * (number + 1) // count)
+            share = share.if_wide(int(file.attrs["features"]))
+            run = share.run(shape[1])
             return LinearModel(
-                **read_predictor(file, intercepts.size, classifies, run),
-                weights=hdf5.finite(file, "weights", shape, run),
+                **read_predictor(file, intercepts.size, classifies, share),
+                weights=hdf5.finite(file, "weights", shape, (..., run)),
                 intercepts=intercepts,
                 is_softmax=bool(file.attrs["softmax"]),
                 **_read_extras(file, *shape, run),
@@ -128,28 +120,38 @@ class LinearModel(Predictor):
 
     def whole(self) -> LinearModel:
         """Return the model with all its features. It is collective if the model is sharded."""
+        encoding = self.encoding and self.encoding.whole()
         if not self.ranges:
-            return self
+            return self if encoding is self.encoding else replace(self, encoding=encoding)
         join = self.ranges.comm.concatenate
         return replace(
             self,
+            encoding=encoding,
             ids=join(self.ids),
             weights=np.array([join(row) for row in self.weights]),
             deviations=None if self.deviations is None else join(self.deviations),
             ranges=None,
         )
 
+    def with_names(self) -> LinearModel:
+        """Return a model of few weights whole, with an encoding that names just its features."""
+        model = replace(self, encoding=None).whole()
+        return replace(model, encoding=self.encoding and self.encoding.with_names(model.ids))
+
+    def strongest(self, count: int) -> LinearModel:
+        """Return a model `with_names` that has at least the `count` weights of most effect."""
+        deviations = np.ones(self.ids.size) if self.deviations is None else self.deviations
+        effects = abs(self.weights * deviations).max(axis=0)
+        kept = np.sort(np.argsort(-effects, kind="stable")[:count])
+        own = replace(self, ids=self.ids[kept], weights=self.weights[:, kept])
+        own = own if self.deviations is None else replace(own, deviations=deviations[kept])
+        return own.with_names()
+
     def for_features(self, ids: Array) -> LinearModel:
-        """Return a model that has at least these features. It is collective if it is sharded."""
         if not self.ranges:
             return self
         weights = Lookup(self.ranges, ids).fetch(self.weights.T).T
         return replace(self, ids=ids, weights=weights, deviations=None, ranges=None)
-
-    def for_rows(self, blocks: Iterable[Rows]) -> LinearModel:
-        if not self.ranges or (self.encoding and self.encoding.preparation):
-            return self.whole()  # A preparation has a row for each feature anyway.
-        return self.for_features(ids_in_use(list(blocks), Threads()))
 
     def prepared_scores(self, block: Rows) -> Array:
         scores = self._affine(block)
@@ -191,7 +193,7 @@ class LinearModel(Predictor):
     def _in_pieces(self, own: Array) -> Pieces:
         """Return an array whose last axis is this rank's features, for the root to write."""
         if not self.ranges:
-            return Pieces(own.shape, own.dtype, iter([(..., own)]))
+            return Pieces.of_whole(own)
         arriving = (((..., run), piece.T) for run, piece in self.ranges.on_root(own.T))
         return Pieces((*own.shape[:-1], self.ranges.total), own.dtype, arriving)
 
@@ -214,7 +216,7 @@ class LinearModel(Predictor):
         assert not self.ranges, "a shard cannot score rows"
         return AffineMap(self.ids, self.weights.T, self.intercepts)
 
-    def _save_liblinear(self, path: str | os.PathLike[str]) -> None:
+    def _save_liblinear(self, comm: Communicator, path: str | os.PathLike[str]) -> None:
         check_fits_liblinear(path, self.labels, self.index_base, self.features, bool(self.encoding))
         require_plain_scores(path, self.link, bool(self.offset_columns.ids))
         if self.labels is None and self.outputs > 1:
@@ -227,21 +229,25 @@ class LinearModel(Predictor):
                 "one-vs-rest probabilities. A name that ends in .h5 keeps both."
             )
         kind = solver_type_for(self.loss, self.labels is not None, self.settings.get("l1_ratio"))
-        content = LiblinearModel(kind, self.labels, self.coef_, self.intercepts)
-        write_liblinear(path, content, self.settings.get("bias"))
+        own = LiblinearModel(
+            kind, self.labels, self.features, self.ids, self.weights, self.intercepts
+        )
+        runs = self.ranges.comm.in_rank_order(own) if self.ranges else iter([own])
+        with receiving(comm, [runs]):
+            if comm.is_root:
+                write_liblinear(path, runs, self.settings.get("bias"))
 
     @staticmethod
-    def _load_liblinear(path: str | os.PathLike[str]) -> LinearModel:
-        content = read_liblinear(path)
-        used = np.flatnonzero(content.weights.any(axis=0))
+    def _load_liblinear(path: str | os.PathLike[str], share: Share) -> LinearModel:
+        content = read_liblinear(path, share)
         return LinearModel(
             loss=content.solver_type.loss,
-            ids=(used + 1).astype(np.uint32),
-            weights=content.weights[:, used],
+            ids=content.ids,
+            weights=content.weights,
             intercepts=content.intercepts,
             labels=content.labels,
             index_base=1,
-            features=content.weights.shape[1],
+            features=content.features,
             settings={"solver_type": content.solver_type.name},
         )
 

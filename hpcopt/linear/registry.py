@@ -89,7 +89,6 @@ SOLVERS |= {
         Sgd,
         ("local_steps", "batch_size", "step_size", "staleness"),
         descends=False,
-        sharding=Sharding.WHOLE,
         max_iter=100,
         works_locally=True,
         by_row=True,
@@ -134,5 +133,7 @@ def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:
     """Return how the solver wants a wide model's vectors spread over the ranks."""
     if options.solver == "auto":
         return Sharding.OWNED
+    if options.staleness is not None:  # The parameter server has all the weights.
+        return Sharding.WHOLE
     solver = SOLVERS[options.solver]
     return Sharding.OWNED if problem.is_nonsmooth and not solver.reads_entries else solver.sharding

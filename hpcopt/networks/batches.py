@@ -57,7 +57,7 @@ class BatchOptions:
 
     def packer(self, columns: Columns, shape: Shape) -> BatchPacker:
         is_dense = shape.nonzeros >= _DENSE_FROM * shape.rows * columns.width
-        return BatchPacker(self, ColumnIndex(columns.ids), is_dense)
+        return BatchPacker(self, ColumnIndex(columns.ids), is_dense and not columns.routes)
 
 
 class BatchPacker(NamedTuple):

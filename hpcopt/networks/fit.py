@@ -15,6 +15,7 @@ from hpcopt.networks.model import NetworkModel
 from hpcopt.networks.objective import NetworkObjective
 from hpcopt.networks.preconditioner import FirstLayer
 from hpcopt.networks.problem import NetworkProblem
+from hpcopt.networks.space import network_space
 from hpcopt.networks.tasks import Architecture
 from hpcopt.optimize.driver import Driver
 from hpcopt.optimize.methods.mixed_lbfgs import RUN_LENGTH
@@ -23,7 +24,6 @@ from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.registry import SOLVERS
 from hpcopt.optimize.solve import Fit, SolveContext, record_of, solve, start_measuring
 from hpcopt.optimize.stopping import StopRules
-from hpcopt.parallel.space import Space
 from hpcopt.supervised.label_map import LabelMap
 from hpcopt.supervised.scaling import Scaling
 
@@ -47,8 +47,12 @@ def fit_network(
     context: SolveContext = SolveContext(),
     *,
     label_map: LabelMap | None = None,
+    may_shard: bool = False,
 ) -> Fit[NetworkModel]:
-    """Fit a network to the rows that a back end has read. The data set is used up."""
+    """Fit a network to the rows that a back end has read. The data set is used up.
+
+    With `may_shard`, each rank gets only its range of a wide first layer.
+    """
     label_map = label_map or LabelMap.of(problem, data)
     context.require(label_map.identity(data.shape))
     seconds = start_measuring(data.workers.comm)
@@ -57,40 +61,46 @@ def fit_network(
     solver = SOLVERS[options.solver]
     log.info("solver: %s", solver.describe(options))
 
-    scaling = Scaling(data)
+    scaling = Scaling(data, may_shard=True)
     widest = max(*problem.hidden, label_map.outputs)
     packing = BatchOptions(label_map, n_outputs=widest, float32=options.float32)
     scaled = scaling.applied_to(data) if problem.standardize else data
-    packed = scaled.pack(packing, may_shard=False)
-    inputs = Inputs.of(packed.columns.ids, scaling, problem.standardize)
+    packed = scaled.pack(packing, may_shard=True)
 
-    sizes = (inputs.ids.size, *problem.hidden, label_map.outputs)
+    sizes = (packed.columns.width, *problem.hidden, label_map.outputs)
     network = Architecture(sizes, problem.activation, problem.output)
-    partitions = packed.partitions(Space(data.workers, np.arange(network.size, dtype=np.uint32)))
-    preconditioner = FirstLayer(inputs.means, inverses=inputs.scales**-2, units=problem.hidden[0])
-    objective = NetworkObjective(partitions, network, problem.penalty, preconditioner)
+    space = network_space(data.workers, network, packed)
+    inputs = Inputs.of(space, scaling, problem.standardize)
+    objective = NetworkObjective(
+        packed.partitions(space),
+        network.with_inputs(packed.columns.ids.size),
+        problem.penalty,
+        FirstLayer(space, inputs.means, inverses=inputs.scales**-2),
+    )
 
     def model_at(point: Point) -> NetworkModel:
+        ids, layers = inputs.to_layers(point.w)
         return NetworkModel(
             loss=problem.loss,
-            ids=inputs.ids,
-            layers=inputs.to_layers(network, point.w),
+            ids=ids,
+            layers=layers,
             activation=problem.activation,
             labels=label_map.classes,
             index_base=data.shape.index_base,
             features=data.shape.features,
             encoding=data.encoding,
+            ranges=space.ranges,
         )
 
     driver = Driver(objective, solver, options, _with_defaults(rules, options), seconds)
-    cold = inputs.random_start(network, options.seed)
-    warm = inputs.to_vector(network, context.init) if context.init else None
+    cold = inputs.random_start(options.seed)
+    warm = inputs.to_vector(context.init) if context.init else None
     point, progress, reason = solve(
         driver, context, cold=cold, warm=warm, model_at=model_at, source=data.name
     )
     settings = _LINEAR_SETTINGS | problem.as_settings() | record_of(driver, progress)
     model = replace(model_at(point), settings=settings)
-    return Fit(model=model, progress=progress, reason=reason, solver=solver, options=options)
+    return Fit(model if may_shard else model.whole(), progress, reason, solver, options)
 
 
 def _choose_options(

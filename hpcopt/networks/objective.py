@@ -11,12 +11,13 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
 from hpcopt.networks import tasks
+from hpcopt.networks.space import NetworkSpace
 from hpcopt.networks.tasks import Architecture
 from hpcopt.optimize.protocols import Preconditioner
 from hpcopt.parallel.tasks import Sum
@@ -38,11 +39,12 @@ class NetworkObjective:
         ridge: float,
         preconditioner: Preconditioner,
     ) -> None:
+        """`network` is the whole, or has only the inputs of this rank's rows if it is sharded."""
         self.partitions, self.network, self.preconditioner = partitions, network, preconditioner
         self.space = partitions.space
         self.passes = 0
-        ridges = np.full(network.size, ridge)
-        for _, biases in network.layers(ridges):
+        ridges = np.full(self.space.size, ridge)
+        for _, biases in cast(NetworkSpace, self.space).layers(ridges):
             biases[:] = 0
         self._ridges = {ridges.dtype: ridges, np.dtype(np.float32): ridges.astype(np.float32)}
 

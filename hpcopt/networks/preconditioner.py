@@ -6,28 +6,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcopt.optimize.state import checkpointed
+from hpcopt.networks.space import NetworkSpace
 
 Array = np.ndarray
 
 
-@checkpointed
 @dataclass(frozen=True, eq=False)
 class FirstLayer:
     """This preconditioner steps the first layer as if its inputs were centred and scaled."""
 
+    space: NetworkSpace
     means: Array
     inverses: Array  # of the inputs' variances
-    units: int
     is_costly = False
+    is_fixed = True  # It follows from the data, so no checkpoint keeps it.
 
     def solve(self, v: Array) -> Array:
         """Map v to the standardised inputs' weights and back. The other layers pass unchanged."""
         out = v.copy()
         means = self.means.astype(v.dtype)
-        layer = out[: (means.size + 1) * self.units].reshape(-1, self.units)
-        weights, biases = layer[:-1], layer[-1]
-        weights -= means[:, None] * biases
+        weights, biases = self.space.layers(out)[0]
+        weights -= means[:, None] * self.space.total(biases.copy())
         weights *= self.inverses.astype(v.dtype)[:, None]
-        biases -= means @ weights
-        return out
+        biases -= self.space.total(means @ weights)
+        return self.space.held(out)

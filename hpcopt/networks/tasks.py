@@ -32,6 +32,9 @@ class Architecture(NamedTuple):
         """Return the number of weights and biases."""
         return sum((inputs + 1) * units for inputs, units in pairwise(self.sizes))
 
+    def with_inputs(self, count: int) -> Architecture:
+        return self._replace(sizes=(count, *self.sizes[1:]))
+
     def layers(self, vector: Array) -> Layers:
         """Return views of a vector's layers. Each is a matrix whose last row holds its biases."""
         layers = []

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import pickle
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, SupportsFloat, TypeVar
@@ -187,13 +187,16 @@ class Communicator:
 
     def scatter(self, items: Sequence[T] | None) -> T:
         """Return the root's `items[rank]`. The other ranks pass None."""
+        return self.from_root((items or []).__getitem__)
+
+    def from_root(self, make: Callable[[int], T]) -> T:
+        """Return the root's `make(rank)`. The root makes and sends one at a time."""
         with self._round(0):
             if not self.is_root:
                 return self._receive_object(0)
-            assert items is not None
             for peer in range(1, self.size):
-                self._send_object(items[peer], peer)
-            return items[0]
+                self._send_object(make(peer), peer)
+            return make(0)
 
     def in_rank_order(self, item: T) -> Iterator[T]:
         """Yield every rank's object on the root, one at a time, and nothing elsewhere."""

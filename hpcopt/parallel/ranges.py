@@ -71,6 +71,12 @@ class Lookup:
         np.add.at(own, self._places, self._sent(values))
         return own[:-1]
 
+    def largest(self, values: Array) -> Array:
+        """Return, for each id of this range, the largest value that any rank has for it."""
+        own = self._blank(values) - np.inf
+        np.maximum.at(own, self._places, self._sent(values))
+        return own[:-1]
+
     def _blank(self, rows: Array) -> Array:
         return np.zeros((self.ranges.ids.size + 1, *rows.shape[1:]), rows.dtype)
 

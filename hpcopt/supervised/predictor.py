@@ -5,21 +5,28 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar, cast
 
 import h5py
 import numpy as np
 
+from hpcopt.backends.columns import ids_in_use
 from hpcopt.errors import InputError
 from hpcopt.io import hdf5
 from hpcopt.io.arrays import matrix_blocks
 from hpcopt.io.labels import Label
 from hpcopt.io.rows import MAX_FEATURE_ID, Rows
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.saving import load_encoding
 from hpcopt.matrices.sparse import BadRow
+from hpcopt.parallel.ranges import Ranges
+from hpcopt.parallel.shares import Share
+from hpcopt.parallel.threads import Threads
 from hpcopt.version import __version__
 
 Array = np.ndarray
+P = TypeVar("P", bound="Predictor")
 
 
 class Predictor(ABC):
@@ -39,6 +46,7 @@ class Predictor(ABC):
     encoding: Encoding | None  # if it was trained on a table
     is_softmax: bool  # If not, several classes are each scored against the rest.
     link = "identity"  # or "log", if a regression predicts exp(score)
+    ranges: Ranges | None  # if the model is sharded, and has only this rank's features
 
     @property
     @abstractmethod
@@ -54,9 +62,20 @@ class Predictor(ABC):
         preparation = self.encoding.preparation if self.encoding else None
         return self.prepared_scores(preparation.applied_to(block) if preparation else block)
 
-    def for_rows(self, blocks: Iterable[Rows]) -> Predictor:
+    @abstractmethod
+    def for_features(self: P, ids: Array) -> P:
+        """Return a model that has at least these features. It is collective if it is sharded."""
+
+    def for_rows(self: P, blocks: Iterable[Rows]) -> P:
         """Return a model that scores these rows. It is collective if the model is sharded."""
-        return self
+        model, encoding = self, self.encoding
+        if not (self.ranges or (encoding and encoding.is_sharded)):
+            return self
+        ids = ids_in_use(list(blocks), Threads())
+        if encoding and (preparation := encoding.preparation_for(ids)):
+            ids = preparation.features
+            model = replace(cast(Any, self), encoding=replace(encoding, preparation=preparation))
+        return model.for_features(ids)
 
     @property
     def classes_(self) -> Array | None:
@@ -124,14 +143,12 @@ class Predictor(ABC):
 
 
 def write_predictor(file: h5py.File, model: Predictor) -> None:
-    """Write the fields that the files of linear models and networks share, except the ids."""
+    """Write the small fields that the files of linear models and networks share."""
     file.attrs["written_by"] = f"hpcopt {__version__}"
     file.attrs["loss"] = hdf5.checked_text(model.loss)
     file.attrs["index_base"] = model.index_base
     file.attrs["features"] = model.features
     file.attrs["settings"] = hdf5.checked_text(json.dumps(model.settings))
-    if model.encoding:
-        model.encoding.save(file)
     if model.labels is not None and isinstance(model.labels[0], str):
         hdf5.put_words(file, "labels", [str(label) for label in model.labels])
     elif model.labels is not None:
@@ -139,9 +156,9 @@ def write_predictor(file: h5py.File, model: Predictor) -> None:
 
 
 def read_predictor(
-    file: h5py.File, outputs: int, classifies: Mapping[str, bool], run: slice = slice(0, None)
+    file: h5py.File, outputs: int, classifies: Mapping[str, bool], share: Share
 ) -> dict[str, Any]:
-    """Read what `write_predictor` wrote, and a run of the ids. `classifies` has every loss."""
+    """Read what `write_predictor` wrote, with a share of the ids. `classifies` has every loss."""
     loss = hdf5.text(file.attrs["loss"])
     base, features = int(file.attrs["index_base"]), int(file.attrs["features"])
     if (
@@ -154,6 +171,7 @@ def read_predictor(
             f"loss is {loss!r}, index_base {base}, features {features} and outputs {outputs}."
         )
     stored_ids = hdf5.dataset(file, "ids", "iu", [None])
+    run = share.run(stored_ids.size)
     ids = stored_ids[run].astype(np.int64)
     before = int(stored_ids[run.start - 1]) if run.start else base - 1
     if (np.diff(ids, prepend=before, append=base + features) <= 0).any():
@@ -170,5 +188,5 @@ def read_predictor(
         "index_base": base,
         "features": features,
         "settings": dict(json.loads(file.attrs["settings"])),
-        "encoding": Encoding.load(file),
+        "encoding": load_encoding(file, share),
     }

@@ -13,6 +13,7 @@ from hpcopt.io.rows import Rows
 from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.matrices.sparse import Sparse
 from hpcopt.parallel.ranges import Lookup, Ranges
+from hpcopt.parallel.shares import is_wide
 
 Array = np.ndarray
 _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a constant column.
@@ -21,14 +22,14 @@ _ROUNDING = 1e-14  # A deviation below this share of the mean is that of a const
 class Scaling:
     """These are the features' sample deviations. As in MLlib, a constant one gets no weight.
 
-    With `may_shard`, a rank keeps those of wide data only for the features in its own rows. Then
-    `deviations` is collective, and the other methods know those features alone.
+    With `may_shard`, a rank keeps those of wide data only for one range of the features. Then
+    `deviations`, `factors` and `means` are collective.
     """
 
     def __init__(self, data: Dataset, may_shard: bool = False) -> None:
         comm = data.workers.comm
         lookup = None
-        if may_shard and comm.size > 1 and data.shape.features > columns.NARROW:
+        if may_shard and comm.size > 1 and is_wide(data.shape.features):
             ids = columns.ids_in_use(data.own_blocks(), data.workers.threads)
             lookup = Lookup(Ranges.of(comm, ids), ids)
         else:
@@ -52,28 +53,32 @@ class Scaling:
         count = max(weight, rows)  # A weight of 2 counts as two rows.
         deviations = np.sqrt(variances.clip(min=0) * count / max(1, count - 1))
         varies = deviations > _ROUNDING * abs(means)
-        self._deviations = np.where(varies, deviations, 1.0)
-        self._factors, self._means = varies / self._deviations, means
+        deviations = np.where(varies, deviations, 1.0)
+        self._factors = varies / deviations
+        self._table = np.column_stack([deviations, self._factors, means])
         # The features that are constant but not zero, which scaling removes.
         self.left_out = ids[((self._factors == 0) & (means != 0))[:-1]]
-        self._in_ranges: tuple[Ranges, Array] | None = None
+        self._ranges = lookup and lookup.ranges
         if lookup:
-            self._in_ranges = lookup.ranges, lookup.put(self._deviations[:-1])
+            self._table = lookup.put(self._table[:-1])
             self.left_out = distinct(comm.concatenate(self.left_out))
 
     def deviations(self, ids: Array) -> Array:
         """Return the factors that turn these features' weights into those of the scaled data."""
-        if self._in_ranges:
-            ranges, deviations = self._in_ranges
-            return Lookup(ranges, ids.astype(np.uint32)).fetch(deviations, missing=1.0)
-        return self._deviations[self.index.find(ids.astype(np.uint32))]
+        return self._column(0, ids, missing=1.0)
 
     def factors(self, ids: Array) -> Array:
         """Return what these features are multiplied by, which is 0 for a constant one."""
-        return self._factors[self.index.find(ids)]
+        return self._column(1, ids)
 
     def means(self, ids: Array) -> Array:
-        return self._means[self.index.find(ids)]
+        return self._column(2, ids)
+
+    def _column(self, column: int, ids: Array, missing: float = 0.0) -> Array:
+        ids, values = ids.astype(np.uint32), self._table[:, column]
+        if self._ranges:
+            return Lookup(self._ranges, ids).fetch(values, missing)
+        return values[self.index.find(ids)]
 
     def applied_to(self, data: Dataset) -> Dataset:
         """Move the rows into a data set whose features are scaled."""

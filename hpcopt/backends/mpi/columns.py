@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcopt.backends.columns import FEW, NARROW, Columns, Routes
+from hpcopt.backends.columns import FEW, Columns, Routes
 from hpcopt.io.rows import Rows
 from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.pattern import Runs
+from hpcopt.parallel.shares import is_wide
 
 _SAMPLE = 1 << 18  # entries
 
@@ -32,7 +33,7 @@ def plan_columns(
     touched = comm.exchange(to_keepers, ids)
     in_range = distinct(touched)
     width = int(comm.total(in_range.size)[0])
-    if width <= NARROW or not shard:
+    if not (shard and is_wide(width)):
         return _replicated(comm.concatenate(in_range), comm, sample)
 
     # The matrix has its columns grouped by owner, so that each message is one slice.

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.backends.columns import FEW, NARROW, Columns, ids_in_use, is_dense
+from hpcopt.backends.columns import FEW, Columns, ids_in_use, is_dense
 from hpcopt.backends.interface import Packing
 from hpcopt.backends.mpi.columns import first_entries, plan_columns
 from hpcopt.backends.mpi.spaces import space_for
 from hpcopt.backends.partitions import Partitions
 from hpcopt.io.rows import Rows
 from hpcopt.io.shape import Shape
+from hpcopt.parallel.shares import NARROW
 from hpcopt.parallel.space import Sharding, Space
 from hpcopt.parallel.threads import Workers
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcopt.backends.mpi.ids import number_ids
 from hpcopt.backends.ratings import (
+    ROW_COST,
     SIDES,
     USERS,
     Ratings,
@@ -19,6 +19,7 @@ from hpcopt.backends.ratings import (
     tally,
 )
 from hpcopt.errors import InputError
+from hpcopt.io.ratings.numbering import number_ids
 from hpcopt.io.ratings.pairs import Pairs
 from hpcopt.parallel.routes import Route
 from hpcopt.parallel.threads import Workers
@@ -92,7 +93,8 @@ class MpiRatings(Ratings):
         if comm.size == 1:
             self.index = RatingsIndex.of(self.name, [tally(runs)], 1)
             return self.index.numbered(runs)
-        ids, cuts, places = zip(*(number_ids(counts, comm) for counts in tally(runs)), strict=True)
+        numberings = [number_ids(counts, comm, ROW_COST) for counts in tally(runs)]
+        ids, cuts, places = zip(*numberings, strict=True)
         self.index = RatingsIndex(list(ids), list(cuts))
         if not all(self.index.sizes):
             raise InputError(f"{self.name}: has no ratings.")

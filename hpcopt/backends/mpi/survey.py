@@ -8,9 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcopt.backends.columns import ids_in_use
 from hpcopt.backends.mpi.dataset import MpiDataset
 from hpcopt.io.labels import MAX_CLASSES, as_words, is_missing
 from hpcopt.matrices.column_index import ColumnIndex
+from hpcopt.parallel.ranges import Lookup, Ranges
 from hpcopt.parallel.threads import Workers
 
 Array = np.ndarray
@@ -18,15 +20,12 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class ColumnSurvey:
-    """These are the extreme values of each feature that is not zero throughout."""
+    """These are facts about the features that are not zero throughout."""
 
-    ids: Array
-    lowest: Array
-    highest: Array
-
-    @property
-    def scales(self) -> Array:
-        return np.maximum(self.highest, -self.lowest)
+    in_use: int
+    constant: list[int]  # their ids
+    unused_numbers: list[int]  # the features of a table's numeric columns that are not in use
+    extremes: list[tuple[float, int]]  # the least and the most of their largest sizes, with the ids
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,8 @@ class LabelSurvey:
 
 
 def survey_columns(data: MpiDataset, workers: Workers) -> ColumnSurvey:
-    """Return each feature's extremes over all ranks. A row that lacks the feature counts as 0."""
-    ids = data.ids_in_use()
+    """Survey the features, each on one rank. A row that lacks a feature counts as 0."""
+    comm, ids = workers.comm, ids_in_use(data.blocks, workers.threads)
     index, counts = ColumnIndex(ids), np.zeros(ids.size)
     extremes = np.full((2, ids.size), -np.inf)  # the highest value, and the highest negated value
     for block in data.blocks:
@@ -50,11 +49,26 @@ def survey_columns(data: MpiDataset, workers: Workers) -> ColumnSurvey:
         np.add.at(counts, places, 1.0)
         np.maximum.at(extremes[0], places, values)
         np.maximum.at(extremes[1], places, -values)
-    workers.comm.sum(counts)
-    workers.comm.max(extremes)
-    extremes = np.where(counts < data.shape.rows, np.maximum(extremes, 0), extremes)
-    used = counts > 0
-    return ColumnSurvey(ids[used], -extremes[1, used], extremes[0, used])
+    lookup = Lookup(Ranges.of(comm, ids), ids)
+    ids, counts = lookup.ranges.ids, lookup.add(counts)
+    extremes = np.array([lookup.largest(row) for row in extremes])
+    extremes = np.where(counts < data.shape.rows, np.maximum(extremes, 0), extremes)[:, counts > 0]
+    ids, sizes = ids[counts > 0], extremes.max(axis=0)
+
+    ends = [sizes.argmin(), sizes.argmax()] if ids.size else []
+    found = [
+        end
+        for theirs in comm.gather([(float(sizes[k]), int(ids[k])) for k in ends])
+        for end in theirs
+    ]
+    n_numbers = len(data.encoding.numbers) if data.encoding else 0
+    used_numbers = comm.concatenate(ids[ids <= n_numbers])
+    return ColumnSurvey(
+        in_use=int(comm.total(ids.size)[0]),
+        constant=comm.concatenate(ids[extremes[0] == -extremes[1]]).tolist(),
+        unused_numbers=np.setdiff1d(np.arange(1, n_numbers + 1), used_numbers).tolist(),
+        extremes=[min(found), max(found, key=lambda end: end[0])] if found else [],
+    )
 
 
 def survey_labels(data: MpiDataset, workers: Workers) -> LabelSurvey:

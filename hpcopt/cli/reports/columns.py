@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 
 import numpy as np
 
@@ -68,9 +67,11 @@ def _sizes(encoding: Encoding) -> dict[int, str]:
     preparation, first = encoding.preparation, 1 + len(encoding.numbers)
     if not (preparation and encoding.is_one_hot):
         return {}
-    columns = encoding.values.columns
-    sizes = Counter(columns[np.unique(preparation.targets) - first].tolist())
-    found = {place: counted(size, "feature") for place, size in sizes.items()}
-    for feature, size in preparation.pools.items():
-        found[int(columns[feature - first])] += f", of which one pools {size:,} rare categories"
+    columns = encoding.columns_of(preparation.ids[preparation.targets == preparation.ids] - first)
+    sizes = encoding.comm.sum(np.bincount(columns, minlength=len(encoding.categories))).tolist()
+    found = {place: counted(size, "feature") for place, size in enumerate(sizes) if size}
+    pools = encoding.count_pools()
+    pooled = encoding.columns_of(np.array([*pools], np.int64) - first)
+    for place, size in zip(pooled.tolist(), pools.values(), strict=True):
+        found[place] += f", of which one pools {size:,} rare categories"
     return found

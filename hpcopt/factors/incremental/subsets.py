@@ -117,9 +117,8 @@ def _strata(ratings: Ratings, users: Array, count: int, is_balanced: bool) -> tu
     block = ratings.blocks[USERS]
     per_rank = math.ceil(count / (comm.size * threads.count)) * threads.count
     count = per_rank * comm.size
-    item_counts = comm.concatenate(ratings.counts[ITEMS])
     block_row = _intervals(ratings.counts[USERS], per_rank, is_balanced)[users]
-    block_column = _intervals(item_counts, count, is_balanced)[block.needed][block.columns]
+    block_column = _item_intervals(ratings, count, is_balanced)[block.columns]
     diagonal = (block_column - block_row - comm.rank * per_rank) % count
     group_of = diagonal * threads.count + block_row % threads.count
     return group_of, np.arange(count + 1) * threads.count
@@ -129,6 +128,16 @@ def _intervals(counts: Array, parts: int, is_balanced: bool) -> Array:
     """Return each row's interval. They have equally many rows, or equally many ratings."""
     cuts = even_cuts(counts if is_balanced else np.ones(counts.size), parts)
     return np.repeat(np.arange(parts, dtype=np.int32), np.diff(cuts))
+
+
+def _item_intervals(ratings: Ratings, parts: int, is_balanced: bool) -> Array:
+    """Return the `_intervals` of all ranks' items, for those that this rank's users have rated."""
+    comm, counts = ratings.workers.comm, ratings.counts[ITEMS]
+    work = np.cumsum(counts if is_balanced else np.ones(counts.size, int))
+    (totals,) = comm.each(int(work[-1]) if work.size else 0)
+    targets = totals.sum() * np.arange(1, parts) / parts
+    cuts = 1 + comm.sum(np.searchsorted(work + totals[: comm.rank].sum(), targets))
+    return np.searchsorted(cuts, ratings.blocks[USERS].needed, "right").astype(np.int32)
 
 
 def _colours(block: RatingsBlock, draws: Array, source: str) -> Array:

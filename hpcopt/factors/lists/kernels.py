@@ -15,12 +15,13 @@ _RUN = 32  # scores, which are compared with the root together, since hardly any
 
 @kernel
 def leave_out(
-    tile: Array, first: int, starts: Array, stops: Array, items: Array, columns: Array
+    tile: Array, first: int, starts: Array, stops: Array, items: Array, lowest: int, columns: Array
 ) -> None:
-    """Give each row's items a score of -inf. An item's column is columns[item] - first."""
+    """Give each row's items a score of -inf. An item's column is columns[item - lowest] - first."""
     for row in range(len(tile)):
         for k in range(starts[row], stops[row]):
-            column = columns[items[k]] - first
+            place = items[k] - lowest
+            column = columns[place] - first if 0 <= place < columns.size else -1
             if 0 <= column < tile.shape[1]:
                 tile[row, column] = -np.inf
 

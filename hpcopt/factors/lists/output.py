@@ -49,14 +49,16 @@ def save_lists(
     import pyarrow as pa  # It is slow to import.
     from pyarrow import csv, parquet
 
+    separator = _SEPARATORS.get(path.lower()[-4:])
+
     def tables() -> Iterator[Any]:
-        for lists in batches:
+        for lists in _inert(batches, comm, path) if separator else batches:
             types = [pa.string() if column.dtype == object else None for column in lists]
             columns = [pa.array(column, kind) for column, kind in zip(lists, types, strict=True)]
             yield pa.table(columns, names=list(header))
 
     with replacing(path) if comm.is_root else nullcontext() as file:
-        if separator := _SEPARATORS.get(path.lower()[-4:]):
+        if separator:
             if file:
                 file.write(f"{separator.join(header)}\n".encode())
             for table in tables():
@@ -77,16 +79,20 @@ def save_lists(
                         writer.write_table(part)
 
 
-def as_cells(ids: Array, path: str | None) -> Array:
-    """Return the ids for a table. In CSV and TSV, an apostrophe keeps a formula from running."""
-    if ids.dtype != object or not path or path.lower()[-4:] not in _SEPARATORS:
-        return ids
-    cells = np.array([spreadsheet_cell(text) for text in ids], object)
-    if changed := np.count_nonzero(cells != ids):
+def _inert(batches: Iterable[Lists], comm: Communicator, path: str) -> Iterator[Lists]:
+    """Yield the lists with an apostrophe before each id that a spreadsheet would run."""
+    changed = 0
+    for lists in batches:
+        for name in "user", "item":
+            if (ids := getattr(lists, name)).dtype == object:
+                cells = np.array([*map(spreadsheet_cell, ids)], object)
+                changed += int(np.count_nonzero(cells != ids))
+                lists = lists._replace(**{name: cells})
+        yield lists
+    if total := comm.total(changed)[0]:
         log.warning(
-            "%s: %d id(s) would be formulas in a spreadsheet, and get an apostrophe in front. "
-            "Parquet keeps them as they are.",
+            "%s: %d cell(s) would be formulas in a spreadsheet, and get an apostrophe in front. "
+            "Parquet keeps the ids as they are.",
             path,
-            changed,
+            total,
         )
-    return cells

@@ -5,7 +5,7 @@ No more than a tile of scores exists at a time, and it stays in the cache.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +68,14 @@ class Queries(NamedTuple):
 class Ranker:
     """A ranker lists the `targets` that have the largest inner products with a query.
 
-    With `allowed`, a mask, it considers only those.
+    With `allowed`, a mask, it considers only those. If it has a `start`, it is a shard, whose
+    targets are the run from that place on.
     """
 
-    def __init__(self, targets: Array, allowed: Array | None = None) -> None:
+    def __init__(
+        self, targets: Array, allowed: Array | None = None, start: int | None = None
+    ) -> None:
+        self.is_shard, self.start = start is not None, start or 0
         if allowed is None:
             self.targets = targets
             self.places = self.columns = np.arange(len(targets), dtype=np.int32)
@@ -100,7 +104,7 @@ class Ranker:
             threads.map(work, range(threads.lanes))
         else:
             work(0)
-        return np.where(columns < 0, -1, self.places[columns]), scores
+        return np.where(columns < 0, -1, self.start + self.places[columns]), scores
 
     def _select(
         self, queries: Queries, rows: slice, room: Array, scores: Array, columns: Array
@@ -113,9 +117,8 @@ class Ranker:
             tile = room[: len(vectors) * len(targets)].reshape(len(vectors), len(targets))
             np.matmul(vectors, targets.T, out=tile)
             for sets in queries.left_out:
-                kernels.leave_out(
-                    tile, first, sets.starts[rows], sets.stops[rows], sets.items, self.columns
-                )
+                spans = sets.starts[rows], sets.stops[rows]
+                kernels.leave_out(tile, first, *spans, sets.items, self.start, self.columns)
             kernels.keep_best(tile, first, scores[rows], columns[rows])
         kernels.sort_heaps(scores[rows], columns[rows])
 
@@ -132,7 +135,7 @@ class Lists(NamedTuple):
     score: Array
 
     @staticmethod
-    def of(owners: Array, item_ids: Array, places: Array, scores: Array) -> Lists:
+    def of(owners: Array, ids_at: Callable[[Array], Array], places: Array, scores: Array) -> Lists:
         """Name the entries that `Ranker.best` has found. `owners` has an id for each row."""
         rows, ranks = np.nonzero(places >= 0)
-        return Lists(owners[rows], ranks + 1, item_ids[places[rows, ranks]], scores[rows, ranks])
+        return Lists(owners[rows], ranks + 1, ids_at(places[rows, ranks]), scores[rows, ranks])

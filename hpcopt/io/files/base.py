@@ -16,6 +16,7 @@ from hpcopt.io.files.tally import Tally
 from hpcopt.io.options import ReadOptions
 from hpcopt.io.rows import Rows
 from hpcopt.io.text.streams import TextStream
+from hpcopt.parallel.shares import Share
 
 
 class Part(NamedTuple):
@@ -77,6 +78,6 @@ class RowsFile(DataFile):
     def rows(self, chunk: Any) -> list[Rows]:
         """Decode one chunk. A fault is an InputError that names its place."""
 
-    def encoding(self) -> Any:
+    def encoding(self, share: Share = Share()) -> Any:
         """Return the `Encoding` of the table that the rows were made from, if they were."""
         return None

@@ -14,7 +14,9 @@ import h5py
 import numpy as np
 
 from hpcopt.io import hdf5
+from hpcopt.io.pieces import Pieces
 from hpcopt.io.sampling import scrambled
+from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,18}", re.ASCII)
@@ -61,17 +63,21 @@ class Ids:
         """Return the place of each id in the table, or -1 for one that is not there."""
         return places_in(self._places, texts)
 
-    def save(self, file: h5py.File, name: str) -> None:
-        if self.array.dtype == object:
-            hdf5.put_words(file, name, self.texts)
-        else:
-            hdf5.put(file, name, self.array)
+    def pieces(self, comm: Communicator) -> Pieces:
+        """Return all ranks' runs for a file: as numbers, or as words, padded if that pays."""
+        if not comm.any(self.array.dtype == object):
+            return Pieces.of_rows(self.array, comm)
+        encoded = [text.encode() for text in self.texts]
+        lengths = [*map(len, encoded)]
+        counts, longest, totals = comm.each(len(lengths), max(lengths, default=1), sum(lengths))
+        can_pad = hdf5.can_pad(counts.sum(), longest.max(), totals.sum())
+        dtype = h5py.string_dtype(length=max(1, int(longest.max())) if can_pad else None)
+        return Pieces.of_rows(np.array(encoded, dtype), comm)
 
     @staticmethod
-    def load(file: h5py.File, name: str, run: slice = slice(None)) -> Ids:
-        stored = hdf5.dataset(file, name, "iuSO", [None])
-        are_numbers = stored.dtype.kind in "iu"
-        texts = [*map(str, stored[run].tolist())] if are_numbers else hdf5.words(file, name, run)
+    def load(file: h5py.File, name: str, places: Array) -> Ids:
+        """Read the ids at some ascending places of a table."""
+        texts = hdf5.words(file, name, places)
         if len(set(texts)) < len(texts):
             raise hdf5.Damaged(f"'{name}' has an id twice.")
         return Ids(texts)
@@ -95,6 +101,15 @@ class CodedIds(NamedTuple):
         )
         return CodedIds([*map(id_text, distinct.tolist())], codes.astype(np.int32))
 
+    @staticmethod
+    def stack(parts: Sequence[CodedIds]) -> CodedIds:
+        texts: list[str] = []
+        codes = [np.empty(0, np.int32)]
+        for part in parts:
+            codes.append(part.codes + np.int32(len(texts)))
+            texts += part.texts
+        return CodedIds(texts, np.concatenate(codes))
+
     def counts(self) -> Counter[str]:
         """Return how often each id occurs."""
         counts: Counter[str] = Counter()
@@ -113,6 +128,12 @@ class Pairs(NamedTuple):
     users: CodedIds
     items: CodedIds
     ratings: Array
+
+    @staticmethod
+    def stack(runs: Sequence[Pairs]) -> Pairs:
+        """Join any number of runs into one, whose texts may repeat."""
+        users, items = (CodedIds.stack([run.side(side) for run in runs]) for side in range(2))
+        return Pairs(users, items, np.concatenate([[], *(run.ratings for run in runs)]))
 
     def side(self, side: int) -> CodedIds:
         return self.items if side else self.users

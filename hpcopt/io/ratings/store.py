@@ -5,6 +5,7 @@ docs/reference/formats.md gives its layout.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -16,15 +17,17 @@ from hpcopt.io import hdf5
 from hpcopt.io.files.base import DataFile, Part
 from hpcopt.io.files.schedule import Step
 from hpcopt.io.options import LabelRule
-from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs
+from hpcopt.io.ratings.numbering import number_ids
+from hpcopt.io.ratings.pairs import CodedIds, Ids, Pairs, places_in
 from hpcopt.io.store import compact
 from hpcopt.io.store.blocks import Block, BlockIndex, writing_blocks
+from hpcopt.matrices.column_index import ColumnIndex
 from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
 RATINGS_STORE = hdf5.Kind("ratings store", 2)
 _SIDES = "user", "item"
-_RUN_RATINGS = 1 << 24  # A run has the whole tables of ids, so it should be longer than they are.
+_RUN_RATINGS = 1 << 24  # Each run reads its ids anew, so it should be far longer than they are.
 
 
 def write_ratings(path: str, steps: Iterable[Step], source: str, comm: Communicator) -> str:
@@ -42,16 +45,14 @@ def write_ratings(path: str, steps: Iterable[Step], source: str, comm: Communica
         count = sum(comm.gather(count))
         if not count:
             raise InputError(f"{source}: has no ratings.")
-        tables = [_all_ids(own, comm) for own in seen]
-        users, items = (ids.find(list(own)) for ids, own in zip(tables, seen, strict=True))
-
-        def describe(file: h5py.File) -> None:
-            for side, ids in zip(_SIDES, tables, strict=True):
-                ids.save(file, f"{side}_ids")
-
+        tables = [number_ids(Counter(own.keys()), comm) for own in seen]
+        users, items = (
+            places_in(table.places, [*own]) for table, own in zip(tables, seen, strict=True)
+        )
         writer.rewrite(["users", "items"], lambda u, i: {"users": users[u], "items": items[i]})
-        writer.describe(describe)
-    return f"{count:,} ratings, {len(tables[0]):,} users, {len(tables[1]):,} items"
+        ids = {f"{side}_ids": t.own.pieces(comm) for side, t in zip(_SIDES, tables, strict=True)}
+        writer.describe(lambda file: None, ids)
+    return f"{count:,} ratings, {tables[0].cuts[-1]:,} users, {tables[1].cuts[-1]:,} items"
 
 
 def _block(run: Pairs, seen: list[dict[str, int]]) -> Block:
@@ -65,19 +66,11 @@ def _block(run: Pairs, seen: list[dict[str, int]]) -> Block:
     return Block(run.ratings.size, run.ratings.size, arrays)
 
 
-def _all_ids(own: dict[str, int], comm: Communicator) -> Ids:
-    texts: set[str] = set()
-    for theirs in comm.in_rank_order(list(own)):
-        texts.update(theirs)
-    return Ids(comm.broadcast(Ids.sorted(texts).texts))
-
-
 class RatingsStoreFile(DataFile):
     """This is a store of ratings."""
 
     def chunks(self, part: Part) -> Iterator[Pairs]:
         with hdf5.reading(self.path, RATINGS_STORE) as file:
-            tables = [Ids.load(file, f"{side}_ids") for side in _SIDES]
             read = _runs_of_blocks if int(file.attrs["format_version"]) > 1 else _runs_of_arrays
             for users, items, ratings in read(file, part):
                 if np.isinf(ratings).any():
@@ -87,14 +80,18 @@ class RatingsStoreFile(DataFile):
                         f"{self.name}: has pairs without a rating. "
                         "If they are clicks, use --implicit."
                     )
-                yield Pairs(
-                    _coded(users, "users", tables[0]), _coded(items, "items", tables[1]), ratings
-                )
+                yield Pairs(_coded(file, "user", users), _coded(file, "item", items), ratings)
 
 
-def _coded(places: Array, name: str, ids: Ids) -> CodedIds:
+def _coded(file: h5py.File, side: str, places: Array) -> CodedIds:
+    """Return the ids at these places, of which only those that occur are read."""
+    size = hdf5.dataset(file, f"{side}_ids", "iuSO", [None]).size
+    places = compact.places_of(places, f"{side}s", size).astype(np.uint32, copy=False)
+    is_used = np.zeros(size, bool)
+    is_used[places] = True
+    used = np.flatnonzero(is_used)
     return CodedIds(
-        ids.texts, compact.places_of(places, name, len(ids)).astype(np.int32, copy=False)
+        Ids.load(file, f"{side}_ids", used).texts, ColumnIndex(used).find(places, np.int32)
     )
 
 

@@ -17,6 +17,7 @@ from isal.isal_zlib import crc32
 from hpcopt.io import hdf5
 from hpcopt.io.files.writing import SharedFile, shared_file, writing_together
 from hpcopt.io.guard import Guard
+from hpcopt.io.pieces import Pieces, put_pieces, receiving
 from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
@@ -80,11 +81,13 @@ class BlockWriter:
                 if change:
                     self._put(written, change(*(self._get(written.places[name]) for name in names)))
 
-    def describe(self, add: Callable[[h5py.File], None]) -> None:
-        """Let the root add what describes the whole."""
-        with self.comm.together():
+    def describe(self, add: Callable[[h5py.File], None], arrays: Mapping[str, Pieces]) -> None:
+        """Let the root add what describes the whole, and these arrays."""
+        with receiving(self.comm, [array.arriving for array in arrays.values()]):
             if self._file:
                 add(self._file)
+                for name, array in arrays.items():
+                    put_pieces(self._file, name, array)
 
     def write_index(self) -> None:
         rank = self.comm.rank

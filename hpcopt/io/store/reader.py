@@ -24,17 +24,19 @@ from hpcopt.io.store import compact
 from hpcopt.io.store.arrays import ArrayStore
 from hpcopt.io.store.blocks import Block, BlockIndex
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.saving import load_encoding
 from hpcopt.io.text.streams import TextStream
 from hpcopt.io.words.keys import key
 from hpcopt.matrices.sparse import BadRow, Sparse, index_type
+from hpcopt.parallel.shares import Share
 
 Array = np.ndarray
 STORE = hdf5.Kind("data store", 2)
 
 
-def read_encoding(path: str) -> Encoding | None:
+def read_encoding(path: str, share: Share = Share()) -> Encoding | None:
     with hdf5.reading(path, STORE) as file:
-        return Encoding.load(file)
+        return load_encoding(file, share)
 
 
 class _Chunk(NamedTuple):
@@ -56,8 +58,8 @@ class StoreFile(RowsFile):
             self._has_blocks = int(file.attrs["format_version"]) > 1
             self._spellings = _label_spellings(file) if self._has_blocks else {}
 
-    def encoding(self) -> Encoding | None:
-        return read_encoding(self.path)
+    def encoding(self, share: Share = Share()) -> Encoding | None:
+        return read_encoding(self.path, share)
 
     def contents(self) -> Contents:
         with hdf5.reading(self.path, STORE) as file:

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
+from hpcopt.io import hdf5
 from hpcopt.io.files.schedule import Step
 from hpcopt.io.shape import Shape
 from hpcopt.io.store.blocks import writing_blocks
@@ -16,6 +17,7 @@ from hpcopt.io.store.compact import packed_rows
 from hpcopt.io.store.reader import STORE
 from hpcopt.io.tables.encoding import Encoding
 from hpcopt.io.tables.merging import Renumbering
+from hpcopt.io.tables.saving import copy_encoding, encoding_arrays
 from hpcopt.matrices.sparse import Sparse
 from hpcopt.parallel.threads import Workers
 
@@ -29,10 +31,12 @@ def write_store(
     workers: Workers,
     encoding: Callable[[], Encoding | None] = lambda: None,
     renumbering: Callable[[], Renumbering] = Renumbering,
+    like: str | None = None,
 ) -> Shape:
     """Write each rank's blocks, and return the shape of all.
 
     `encoding` and `renumbering` are asked again after the last step, when they are final.
+    Without them, the store may take the encoding of the store that it is `like`.
     """
     comm, shape, is_binary = workers.comm, Shape(), True
     dense_ids: set[range] = set()
@@ -58,13 +62,14 @@ def write_store(
             file.attrs.update(
                 index_base=shape.index_base, features=shape.features, binary=is_binary
             )
-            if final:
-                final.save(file)
+            if like:
+                with hdf5.reading(like, STORE) as original:
+                    copy_encoding(original, file)
 
         def renumbered(lengths: Array, indices: Array) -> dict[str, Array]:
             offsets = np.append(0, np.cumsum(lengths)).astype(np.uint32)
             return {"indices": change.indices(offsets, indices)}
 
         writer.rewrite(["lengths", "indices"], None if change.new_ids is None else renumbered)
-        writer.describe(describe)
+        writer.describe(describe, encoding_arrays(final))
     return shape

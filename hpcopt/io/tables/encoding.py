@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import json
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpcopt.errors import InputError
-from hpcopt.io import hdf5
 from hpcopt.io.labels import MAX_CLASSES
 from hpcopt.io.tables.preparation import Preparation
 from hpcopt.io.words.keys import key, simple_key
 from hpcopt.io.words.texts import Texts
-from hpcopt.io.words.tokens import MOST_NGRAMS
 from hpcopt.io.words.vocabulary import Vocabulary
+from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
 MAX_CATEGORIES = 5_000_000
@@ -56,18 +54,25 @@ class Encoding:
     min_count: int = 0  # A preparation pools categories with fewer rows.
     preparation: Preparation | None = None  # once it has been learned
 
+    is_sharded = False  # See `ShardedEncoding`.
+    comm = Communicator()  # the ranks over which the categories and the preparation are spread
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "is_simple" not in state:
             own = {f.name: state[f.name] for f in fields(self) if f.name in state}
-            state = vars(Encoding(**_upgraded(own)))
+            state = vars(Encoding(**upgraded(own)))
         self.__dict__.update(state)
 
     @property
     def ids(self) -> range:
-        slots = len(self.values)
+        slots = self.n_categories
         if self.hash_bits and self.categories:  # Each column of text has slots of its own.
             slots = (1 + len(self.texts)) << self.hash_bits
         return range(1, 1 + len(self.numbers) + slots)
+
+    @property
+    def n_categories(self) -> int:
+        return len(self.values)
 
     @property
     def texts(self) -> list[str]:
@@ -110,11 +115,7 @@ class Encoding:
     def learn_categories(self, keys: Texts, columns: Array, source: str) -> Array:
         """Return the feature of each category. New ones get the next features, in their order."""
         numbers = self.values.add(keys, columns)
-        if len(self.values) > MAX_CATEGORIES:
-            raise InputError(
-                f"{source}: has more than {MAX_CATEGORIES:,} different categories, the limit for "
-                "one-hot encoding. Hash them with --hash-bits 24, or --ignore columns of ids."
-            )
+        require_few_categories(len(self.values), source)
         return (1 + len(self.numbers) + numbers).astype(np.uint32)
 
     def learn_labels(self, labels: Iterable[str], source: str) -> None:
@@ -152,10 +153,44 @@ class Encoding:
                 if text
                 else f"hashed category {slot}"
             )
-        column, value = self.values[place]
-        if self.preparation and feature in self.preparation.pools:
-            value = f"(one of {self.preparation.pools[feature]:,} rare)"
+        column, value = self.category(place)
+        if feature in self.pools:
+            value = f"(one of {self.pools[feature]:,} rare)"
         return f"{self.categories[column]}={value}"
+
+    def category(self, number: int) -> tuple[int, str]:
+        """Return a category's place in `categories`, and its text."""
+        return self.values[number]
+
+    def columns_of(self, numbers: Array) -> Array:
+        """Return each of these categories' place in `categories`."""
+        return self.values.columns[numbers]
+
+    @property
+    def pools(self) -> dict[int, int]:
+        """The features that stand for several rare categories, with how many each does."""
+        return self._pools
+
+    def count_pools(self) -> dict[int, int]:
+        """Count the `pools`."""
+        shares = self.comm.gather(self.preparation.joiners() if self.preparation else Counter())
+        return {feature: 1 + count for feature, count in sum(shares, Counter()).items()}
+
+    def preparation_for(self, features: Array) -> Preparation | None:
+        """Return a preparation that knows at least these features, if there is any."""
+        return self.preparation
+
+    def with_names(self, features: Array) -> Encoding:
+        """Return an encoding that can name at least these features. All ranks give the same."""
+        return self
+
+    def on(self, comm: Communicator) -> Encoding:
+        """Return the encoding for these ranks, each of which has read its share of it."""
+        return self
+
+    def whole(self) -> Encoding:
+        """Return the encoding with all its categories and all its preparation."""
+        return self
 
     def gives_the_features_of(self, other: Encoding) -> bool:
         def features(e: Encoding) -> tuple[object, ...]:
@@ -165,43 +200,6 @@ class Encoding:
 
         return features(self) == features(other)
 
-    def save(self, file: h5py.File) -> None:
-        names = [f.name for f in fields(self) if f.name not in ("values", "preparation")]
-        settings = {name: getattr(self, name) for name in names}
-        if self.preparation:
-            self.preparation.save(file)
-        hdf5.put(file, "encoding", np.frombuffer(json.dumps(settings).encode(), np.uint8))
-        texts = self.values.texts
-        hdf5.put(file, "category_text", texts.data)
-        hdf5.put(file, "category_lengths", hdf5.narrowed(texts.lengths))
-        hdf5.put(file, "category_columns", hdf5.narrowed(self.values.columns))
-
-    @staticmethod
-    def load(file: h5py.File) -> Encoding | None:
-        """Read the encoding of a store or a model, if it has one."""
-        if "encoding" not in file:
-            return None
-        settings = json.loads(hdf5.dataset(file, "encoding", "u", [None])[:].tobytes())
-        if "values" in settings:
-            found = Encoding(**_upgraded(settings))
-        else:
-            found = Encoding(**settings, values=_load_vocabulary(file))
-        names = [found.label, *found.numbers, *found.categories, *found.labels, *found.missing]
-        columns = found.values.columns
-        if not (
-            all(isinstance(name, str) for name in [*names, *found.columns])
-            and {found.label, *found.sources} <= set(found.columns)
-            and 1 <= found.ngrams <= MOST_NGRAMS
-            and ((columns >= 0) & (columns < len(found.categories))).all()
-            and found.hash_bits in (None, *range(1, MAX_HASH_BITS + 1))
-            and found.decimal in (None, ".", ",")
-            and len(found.ids) >= int(file.attrs["features"])
-        ):
-            raise hdf5.Damaged("its table encoding contradicts itself.")
-        if "preparation" in file:
-            found.preparation = Preparation.load(file, len(found.numbers), len(found.texts))
-        return found
-
     @property
     def _prefixes(self) -> Texts:
         """What is hashed before each column's categories."""
@@ -209,18 +207,23 @@ class Encoding:
         return Texts.of(f"{self.seed}\0{name}\0" for name in keys)
 
     @cached_property
+    def _pools(self) -> dict[int, int]:
+        return self.count_pools()
+
+    @cached_property
     def _spellings(self) -> dict[str, str]:
         return {key(label): label for label in reversed(self.labels)}
 
 
-def _upgraded(settings: dict[str, Any]) -> dict[str, Any]:
+def require_few_categories(count: int, source: str) -> None:
+    if count > MAX_CATEGORIES:
+        raise InputError(
+            f"{source}: has more than {MAX_CATEGORIES:,} different categories, the limit for "
+            "one-hot encoding. Hash them with --hash-bits 24, or --ignore columns of ids."
+        )
+
+
+def upgraded(settings: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of an encoding of format version 1, which listed its categories."""
     values = Vocabulary.of([(int(column), str(value)) for column, value in settings["values"]])
     return settings | {"values": values, "decimal": None, "is_simple": True}
-
-
-def _load_vocabulary(file: h5py.File) -> Vocabulary:
-    lengths = hdf5.dataset(file, "category_lengths", "u", [None])[:].astype(np.uint32)
-    offsets = np.append(0, np.cumsum(lengths, dtype=np.int64))
-    text = hdf5.dataset(file, "category_text", "u", [offsets[-1]])[:]
-    return Vocabulary(text, offsets, hdf5.dataset(file, "category_columns", "u", [lengths.size])[:])

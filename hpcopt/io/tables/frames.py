@@ -112,7 +112,7 @@ def learn_rows(
         blocks = source.encoded(encoding, True, workers.threads)
     renumbering = merge_on_ranks(encoding, [Progress.of(encoding)], source.name, comm)
     _warn(comm.gather(_notes_of(source)))
-    return [*map(renumbering.applied_to, blocks)], renumbering.encoding or encoding
+    return [*map(renumbering.applied_to, blocks)], (renumbering.encoding or encoding).whole()
 
 
 def with_typed_categories(options: ReadOptions, schema: pa.Schema) -> ReadOptions:

@@ -12,15 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcopt.errors import InputError
 from hpcopt.io.rows import Rows
 from hpcopt.io.tables import kernels
-from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.encoding import Encoding, require_few_categories
+from hpcopt.io.tables.sharded import ShardedEncoding
+from hpcopt.io.words.delivery import Delivery
 from hpcopt.io.words.vocabulary import Vocabulary
 from hpcopt.matrices.sparse import Sparse
 from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.shares import Share, is_wide
 
 Array = np.ndarray
+_NEVER = np.iinfo(np.int64).max
 
 
 class Progress(NamedTuple):
@@ -78,7 +81,7 @@ def merge_in_order(encodings: Sequence[Encoding], source: str) -> Encoding:
 def merge_on_ranks(
     own: Encoding, rounds: Sequence[Progress], source: str, comm: Communicator
 ) -> Renumbering:
-    """Return the encoding of the whole table on every rank, with this rank's way to it."""
+    """Return the encoding of the whole table, sharded if it is wide, with this rank's way to it."""
     if comm.size == 1:
         return Renumbering(own)
     merged = replace(own, labels=[])
@@ -87,17 +90,16 @@ def merge_on_ranks(
     merged.learn_labels(
         (label for _, label in sorted(p for share in shares for p in share)), source
     )
-    if not own.is_one_hot:
-        return Renumbering(merged)
-
-    counts = [progress.categories for progress in rounds]
-    with comm.together():
-        numbers, order = _join_on_root(merged, counts, source, comm)
-    if order is not None:
-        merged.values = merged.values.take(order)
-    merged.values, order = comm.broadcast((merged.values, order))
-    if order is not None:
-        numbers = np.argsort(order)[numbers]
+    numbers, total = np.empty(0, np.int64), 0
+    if own.is_one_hot:
+        counts = [progress.categories for progress in rounds]
+        numbers, is_first, total = _numbered(own.values, counts, comm)
+        require_few_categories(total, source)
+        merged.values = _own_run(
+            own.values.take(np.flatnonzero(is_first)), numbers[is_first], total, comm
+        )
+    merged = ShardedEncoding.of(merged, Share.of(comm).run(total).start, total).on(comm)
+    merged = merged if is_wide(len(merged.ids)) else merged.whole()
     first = 1 + len(own.numbers)
     if np.array_equal(numbers, np.arange(numbers.size)):
         return Renumbering(merged)
@@ -113,35 +115,31 @@ def _positions(counts: Sequence[int], rank: int, ranks: int) -> Array:
     return (rounds * ranks + rank) << 32 | np.arange(rounds.size)
 
 
-def _join_on_root(
-    merged: Encoding, counts: Sequence[int], source: str, comm: Communicator
-) -> tuple[Array, Array | None]:
-    """Add the other ranks' categories to the root's, one rank at a time to bound its memory.
+def _numbered(
+    own: Vocabulary, counts: Sequence[int], comm: Communicator
+) -> tuple[Array, Array, int]:
+    """Return this rank's categories' numbers in the whole, which it met first, and the total."""
+    sent = Delivery.to_keepers(comm, own.texts, own.columns)
+    places = Vocabulary.of().add(sent.texts, sent.columns)
 
-    Return the numbers that this rank's categories have there. The root also gets the order in
-    which they first appear, unless they are in it. Every message is sent even after a fault.
-    """
-    numbers = np.arange(len(merged.values))
-    if not comm.is_root:
-        list(comm.in_rank_order((merged.values, counts)))
-        comm.receive(numbers, 0)
-        return numbers, None
-    firsts, failure = _positions(counts, 0, comm.size), None
-    for rank, (values, their_counts) in enumerate(comm.in_rank_order((merged.values, counts))):
-        if rank == 0:
-            continue
-        theirs = np.zeros(len(values), np.int64)
-        try:
-            if failure is None:
-                ids = merged.learn_categories(values.texts, values.columns, source)
-                theirs[:] = ids - (1 + len(merged.numbers))
-                unseen = np.full(len(merged.values) - firsts.size, np.iinfo(np.int64).max)
-                firsts = np.append(firsts, unseen)
-                positions = _positions(their_counts, rank, comm.size)
-                firsts[theirs] = np.minimum(firsts[theirs], positions)
-        except InputError as error:
-            failure = error
-        comm.send(theirs, rank)
-    if failure:
-        raise failure
-    return numbers, None if (np.diff(firsts) > 0).all() else np.argsort(firsts)
+    def least_of_all_ranks(values: Array) -> Array:
+        least = np.full(places.size, _NEVER)
+        np.minimum.at(least, places, sent.along(values))
+        return sent.answer(least[places])
+
+    positions = _positions(counts, comm.rank, comm.size)
+    is_first = least_of_all_ranks(positions) == positions
+    turns = positions[is_first] >> 32  # A turn is one rank's part of a round.
+    own_news = np.bincount(turns, minlength=len(counts) * comm.size)
+    others_before = np.cumsum(comm.sum(own_news.copy()) - own_news)
+    numbers = np.full(len(own), _NEVER)
+    numbers[is_first] = others_before[turns] + np.arange(turns.size)
+    return least_of_all_ranks(numbers), is_first, int(others_before[-1]) + turns.size
+
+
+def _own_run(some: Vocabulary, numbers: Array, total: int, comm: Communicator) -> Vocabulary:
+    """Return this rank's share of all categories, each of which one rank gives with its number."""
+    stops = [Share(rank, comm.size).run(total).stop for rank in range(comm.size)]
+    sent = Delivery(comm, some.texts, some.columns, np.searchsorted(stops, numbers, "right"))
+    arrived = Vocabulary(sent.texts.data, sent.texts.offsets, sent.columns)
+    return arrived.take(np.argsort(sent.along(numbers)))

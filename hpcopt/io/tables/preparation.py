@@ -6,6 +6,8 @@ preparation to those, so it is the same wherever the rows come from.
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -13,12 +15,16 @@ import h5py
 import numpy as np
 
 from hpcopt.io import hdf5
+from hpcopt.io.pieces import Pieces
 from hpcopt.io.rows import Rows
 from hpcopt.io.tables import kernels
-from hpcopt.matrices.column_index import ColumnIndex
+from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.matrices.sparse import Sparse
+from hpcopt.parallel.communicator import Communicator
+from hpcopt.parallel.shares import Share
 
 Array = np.ndarray
+_BY_ID = "ids", "targets", "factors", "texts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,36 +59,51 @@ class Preparation:
         features = Sparse(offsets, indices[:size].copy(), values[:size].copy())
         return replace(block, features=features, nonzeros=size)
 
-    @cached_property
-    def pools(self) -> dict[int, int]:
-        """The features that stand for several rare categories, with how many each does."""
-        shared, others = np.unique(self.targets[self.targets != self.ids], return_counts=True)
-        return dict(zip(shared.tolist(), (others + 1).tolist(), strict=True))
+    @property
+    def features(self) -> Array:
+        """The features that prepared rows can have, in ascending order."""
+        numbers = np.arange(1, self.means.size + 1, dtype=np.uint32)
+        return distinct(np.append(numbers, self.targets[self.targets > 0]))
 
-    def save(self, file: h5py.File) -> None:
-        for field in fields(self):
-            hdf5.put(file, f"preparation/{field.name}", getattr(self, field.name))
+    def joiners(self) -> Counter[int]:
+        """Count the rare categories that become each other feature."""
+        shared, counts = np.unique(self.targets[self.targets != self.ids], return_counts=True)
+        return Counter(dict(zip(shared.tolist(), counts.tolist(), strict=True)))
+
+    def with_rows(self, change: Callable[[Array], Array]) -> Preparation:
+        """Return the preparation with each array changed that has a row for each of `ids`."""
+        return replace(self, **{name: change(getattr(self, name)) for name in _BY_ID})
+
+    def arrays(self, comm: Communicator) -> dict[str, Pieces]:
+        """Return the arrays that a file keeps, given that each rank has a run of the ids."""
+        return {
+            f"preparation/{name}": (
+                Pieces.of_rows(array, comm) if name in _BY_ID else Pieces.of_whole(array)
+            )
+            for name, array in ((field.name, getattr(self, field.name)) for field in fields(self))
+        }
 
     @staticmethod
-    def load(file: h5py.File, n_numbers: int, n_texts: int) -> Preparation:
-        """Read a preparation, and check it, since the kernel does not."""
+    def load(file: h5py.File, n_numbers: int, n_texts: int, share: Share) -> Preparation:
+        """Read a preparation with a share of its ids, and check it, since the kernel does not."""
 
-        def whole_numbers(name: str, size: int | None, most: float) -> Array:
-            array = hdf5.dataset(file, f"preparation/{name}", "u", [size])[:]
+        def whole_numbers(name: str, size: int, most: float, run: slice) -> Array:
+            array = hdf5.dataset(file, f"preparation/{name}", "u", [size])[run]
             if array.max(initial=0) > most:
                 raise hdf5.Damaged(f"its preparation has {name} that are out of range.")
             return array.astype(np.uint32)
 
-        ids = whole_numbers("ids", None, file.attrs["features"])
+        size = hdf5.dataset(file, "preparation/ids", "u", [None]).size
+        run = share.run(size)
         return Preparation(
             means=hdf5.finite(file, "preparation/means", [n_numbers]),
             scales=hdf5.finite(file, "preparation/scales", [n_numbers]),
-            flags=whole_numbers("flags", n_numbers, n_numbers),
+            flags=whole_numbers("flags", n_numbers, n_numbers, slice(None)),
             blanks=hdf5.finite(file, "preparation/blanks", [n_numbers]),
-            ids=ids,
-            targets=whole_numbers("targets", ids.size, file.attrs["features"]),
-            factors=hdf5.finite(file, "preparation/factors", [ids.size]),
-            texts=whole_numbers("texts", ids.size, n_texts),
+            ids=whole_numbers("ids", size, file.attrs["features"], run),
+            targets=whole_numbers("targets", size, file.attrs["features"], run),
+            factors=hdf5.finite(file, "preparation/factors", [size], run),
+            texts=whole_numbers("texts", size, n_texts, run),
         )
 
     @cached_property

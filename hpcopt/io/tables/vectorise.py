@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ from hpcopt.io.tables.derived.features import (
     with_all_pairs,
 )
 from hpcopt.io.tables.encoding import Encoding
+from hpcopt.io.tables.sharded import Waiting
 from hpcopt.io.tables.table import Batch, TableFile
 from hpcopt.io.words.keys import key
 from hpcopt.io.words.texts import Distinct, Texts
@@ -38,15 +41,19 @@ _CURE = "Correct it, or name the column with --categorical or --ignore."
 
 def table_decoder(
     table: TableFile, encoding: Encoding, is_learning: bool, threads: Threads
-) -> Callable[[list[Any]], list[Rows]]:
-    """Return what turns consecutive chunks of a table into rows."""
+) -> Callable[[list[Any]], list[Any]]:
+    """Return what turns consecutive chunks of a table into rows, which may be `Waiting`."""
     binding = bind(table, encoding, is_learning)
     table.use(binding.places)
     vectoriser = Vectoriser(binding, encoding, is_learning, table)
     is_guessed = table.separator and "na" not in map(key, table.options.not_missing)
 
-    def decode(chunks: list[Any]) -> list[Rows]:
+    def decode(chunks: list[Any]) -> list[Any]:
         parsed = threads.map(lambda chunk: vectoriser.parse(table.batch(chunk)), chunks)
+        if encoding.is_sharded and encoding.is_one_hot:
+            return [
+                Waiting(batch.levels()[:2], partial(vectoriser.with_ids, batch)) for batch in parsed
+            ]
         blocks = vectoriser.rows(parsed, threads)
         if is_learning and is_guessed and encoding.knows_label("NA"):
             table.notes.add(
@@ -94,6 +101,7 @@ class Vectoriser:
     ) -> None:
         self.binding, self.encoding, self.is_learning = binding, encoding, is_learning
         self.table = table  # It takes the warnings.
+        self._tallying = Lock()
 
     def parse(self, batch: Batch) -> Parsed:
         """Read a batch's cells, or raise its first fault. Threads may do this at the same time."""
@@ -125,6 +133,13 @@ class Vectoriser:
         for _, tally in made:
             self.table.tally += tally
         return [block for block, _ in made if len(block)]
+
+    def with_ids(self, parsed: Parsed, ids: Array) -> Rows:
+        """Return a batch's rows, given the features of its `levels`."""
+        block, tally = self._rows(parsed, ids)
+        with self._tallying:
+            self.table.tally += tally
+        return block
 
     def _kept(self, batch: Batch) -> Any:
         columns = {self.binding.names[k]: batch.columns[k] for k in self.binding.kept}

@@ -190,3 +190,11 @@ def move_slots(slots: Array, larger: Array) -> None:
             while larger[slot] != 0:
                 slot = (slot + uint64(1)) & (size - uint64(1))
             larger[slot] = entry
+
+
+@kernel
+def keepers(data: Array, offsets: Array, columns: Array, ranks: int, out: Array) -> None:
+    """Name a rank for each pair, by bits of its hash that the table of `look_up` does not use."""
+    for k in range(out.size):
+        hashed = _hash(data, offsets[k], offsets[k + 1], columns[k])
+        out[k] = (hashed & _LOW_HALF) * uint64(ranks) >> uint64(32)

@@ -73,12 +73,14 @@ class Sgd:
             moves = space.threads.map(
                 lambda local: _move(local, shares, round_number, steps, w), objective.own_locals()
             )
-            return reduce(operator.add, moves).vector
+            added, (kept, share) = reduce(operator.add, moves)
+            return added + (kept - share) * w
 
         w, passes = state.point.w, objective.passes
         if staleness is None:
             for round_number in range(self.rounds):
-                w = w + objective.sum_local(_move, shares, round_number, steps, w)[0]
+                added, (kept, _) = objective.sum_local(_move, shares, round_number, steps, w)
+                w = kept * w + added
         else:
             w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
         objective.passes = passes + 1
@@ -125,10 +127,16 @@ def _move(
     steps: _Steps,
     w: Array,
 ) -> Sum:
-    """Take one round's steps, and return this partition's share of the averaged move."""
+    """Take one round's steps, and return this partition's share of their averaged end.
+
+    The penalty shrinks even the weights that the partition lacks. So the end is given as a vector
+    to add and the factor on `w`, and then comes the share itself.
+    """
     order, moved = local.recall(shares)[round_number], w.copy()
     local.minibatches(order, steps.batch, steps.rate, steps.ridge, steps.free, steps.rows, moved)
-    return Sum(local.rows / steps.rows * (moved - w))
+    share = local.rows / steps.rows
+    kept = (1 + steps.rate * steps.ridge) ** -math.ceil(order.size / steps.batch)
+    return Sum(share * (moved - kept * w), np.array([share * kept, share]))
 
 
 def _total_steepness(local: LinearLocalObjective) -> Sum:

@@ -3,12 +3,14 @@
 A state is a tree of dataclasses and named tuples, and nothing is pickled. A field annotated
 `Vector` has one entry for each column. It is stored in the order of the feature ids, of which each
 rank writes and reads only its own runs. A point is stored as its weights and evaluated again, but
-a gradient that was carried from earlier points is kept. A row cache is left out. A partition's own
-state is dropped on reading if the rows are now partitioned differently.
+a gradient that was carried from earlier points is kept. A row cache is left out, and so is a
+preconditioner that follows from the data alone. A partition's own state is dropped on reading if
+the rows are now partitioned differently.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import is_dataclass, replace
 from typing import Any
@@ -64,6 +66,8 @@ def flatten(state: Any, objective: Any) -> tuple[Any, Arrays, dict[str, Pieces]]
             return {"partitions": names, "signature": objective.partitions.signature()}
         if isinstance(item, Space):
             return {"space": None}
+        if getattr(item, "is_fixed", False):
+            return {"fixed": "preconditioner"}
         if hasattr(item, "excess"):  # a `Point` of any objective
             point = {"point": keep(in_pieces(space, item.w))}
             if getattr(item, "is_carried", False):
@@ -84,6 +88,8 @@ def read_arrays(tree: Any, stored: h5py.Group, objective: Any) -> Arrays:
     """Read what this rank needs of the arrays that the tree names. It does not communicate."""
     space = objective.space
     match tree:
+        case {"class": "FirstLayer"}:  # Format version 1 kept a network's preconditioner.
+            return {}
         case {"vector": name} | {"point": name}:
             if stored[name].shape[-1:] != (space.width,) or stored[name].dtype.kind != "f":
                 raise Damaged(f"array {name} does not fit the model")
@@ -122,6 +128,8 @@ def unflatten(tree: Any, arrays: Arrays, objective: Any) -> Any:
                 )
             case {"space": _}:
                 return space
+            case {"fixed": _} | {"class": "FirstLayer"}:
+                return copy.copy(objective.preconditioner)
             case {"point": name}:
                 return objective.at(vector(name))
             case {"carried": point, "gradient": gradient}:

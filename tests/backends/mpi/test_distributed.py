@@ -10,7 +10,6 @@ from sklearn import metrics
 from support import REFERENCE, needs_reference, optimum, random_problem, table, value_and_gradient
 
 import hpcopt
-from hpcopt.backends.mpi import columns
 from hpcopt.backends.mpi.backend import MpiBackend
 from hpcopt.backends.mpi.spaces import ShardedSpace
 from hpcopt.backends.row_values import RowValues
@@ -28,7 +27,7 @@ pytestmark = pytest.mark.mpi(min_size=2)
 
 @pytest.fixture
 def sharded(monkeypatch):
-    monkeypatch.setattr(columns, "NARROW", 10)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", 10)
 
 
 def test_long_messages_travel_in_pieces(workers, monkeypatch):
@@ -168,7 +167,7 @@ def test_the_local_methods_reach_the_references(workers, solver, row):
 @pytest.mark.parametrize("solver", SMOOTH_SOLVERS)
 def test_every_solver_ends_with_one_model_on_mixed_processors(workers, solver, narrow, monkeypatch):
     monkeypatch.setattr("hpcopt.parallel.space.arithmetic", lambda: str(workers.comm.rank))
-    monkeypatch.setattr(columns, "NARROW", narrow)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", narrow)
     x, y = random_problem(60, 30, 0.05)
     w = fit_arrays(x, y, workers=workers, solver=solver)[0].model.coef_[0]
     assert len({own.tobytes() for own in workers.comm.gather(w)}) == 1

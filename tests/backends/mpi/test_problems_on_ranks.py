@@ -9,7 +9,6 @@ from problems import CASES, objective, sample
 from random_problems import tally
 
 import hpcopt
-from hpcopt.backends.mpi import columns
 from hpcopt.linear.losses.registry import LOSSES
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -26,7 +25,7 @@ def test_sharded_ranks_with_sorted_classes_prove_what_one_process_does(
     x, y = sample(classes)
     x, y = x[np.argsort(y)], np.sort(y)
     alone = fit_arrays(x, y, problem)[0].progress.objective
-    monkeypatch.setattr(columns, "NARROW", 10)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", 10)
     fit, _ = fit_arrays(x, y, problem, workers=workers, solver=solver)
     assert fit.reason.converged
     assert objective(problem, x, y, fit.model.coef_, fit.model.intercepts) == pytest.approx(

@@ -62,7 +62,7 @@ def test_strata_b_sums_the_whole_gradient_and_resumes_across_ranks(workers, worl
 def test_a_sharded_model_is_saved_judged_and_started_from(
     workers, world, tmp_path, monkeypatch, name, spelling
 ):
-    monkeypatch.setattr(model_files, "_SHARDED_FROM", 0)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", 0)
     problem, comm = PROBLEMS[name], workers.comm
     users, items = np.nonzero(~np.isnan(TABLE))
     texts = np.array([spelling.format(*[user] * 400) if user == 3 else str(user) for user in users])

@@ -8,8 +8,6 @@ from building import dataset, fit_arrays, workers_of
 from support import random_problem
 
 from hpcopt import load_model, model_files
-from hpcopt.backends import columns
-from hpcopt.backends.mpi import columns as planning
 from hpcopt.errors import OutputError
 from hpcopt.linear.cross_validation import cross_validate
 from hpcopt.linear.fit import fit_linear
@@ -33,9 +31,7 @@ PROBLEMS = {
 
 @pytest.fixture(autouse=True)
 def all_is_wide(monkeypatch):
-    monkeypatch.setattr(columns, "NARROW", 10)
-    monkeypatch.setattr(planning, "NARROW", 10)
-    monkeypatch.setattr(model_files, "_SHARDED_FROM", 10)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", 10)
 
 
 def rows_for(name):

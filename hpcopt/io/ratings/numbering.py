@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcopt.backends.ratings import ROW_COST
 from hpcopt.io.ratings.pairs import Ids
 from hpcopt.parallel.communicator import Communicator
 
@@ -26,8 +25,11 @@ class Numbering(NamedTuple):
     places: dict[str, int]  # of the ids in the ratings that it has read
 
 
-def number_ids(counts: Counter[str], comm: Communicator) -> Numbering:
-    """Sort the ids that the ranks have counted, and cut them into runs of about equal work."""
+def number_ids(counts: Counter[str], comm: Communicator, id_cost: int = 0) -> Numbering:
+    """Sort the ids that the ranks have counted, and cut them into runs of about equal work.
+
+    An id's work is its count plus `id_cost`.
+    """
     are_words = comm.any(Ids(list(counts)).array.dtype == object)
     key: Callable[[str], Any] = str if are_words else int
     ordered = sorted(counts, key=key)
@@ -39,7 +41,7 @@ def number_ids(counts: Counter[str], comm: Communicator) -> Numbering:
     for theirs in arrived:
         totals.update(theirs)
     texts = sorted(totals, key=key)
-    work = np.cumsum([totals[text] + ROW_COST for text in texts], dtype=np.int64)
+    work = np.cumsum([totals[text] + id_cost for text in texts], dtype=np.int64)
     sizes, works = comm.each(len(texts), int(work[-1]) if texts else 0)
     start = int(sizes[: comm.rank].sum())
     place_of = {text: start + row for row, text in enumerate(texts)}
