@@ -35,7 +35,8 @@ _FEW_ROWS = 400
 _SHORT_ROW = 40  # entries, whose products with each other take about ten passes
 _FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
 _HESSIAN_ENTRIES = 1 << 25
-_COPIED_ENTRIES = 1 << 28  # on all ranks together, if each must hold all the data
+# The most on all ranks together, if each must hold a copy of the data.
+_COPIED_ENTRIES, _COPIED_COLUMNS = 1 << 28, 1 << 23
 # FADL saves about a sixth of the bytes. A round's worth of those costs up to this many passes.
 _FADL_FROM_RATIO = 60.0
 _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS = 10, 30
@@ -107,8 +108,10 @@ class Facts:
     def suits_coordinates(self) -> bool:
         """Return whether the outputs are separate problems, and a rank can hold all entries."""
         features, ranks = self.features, self.data.workers.comm.size
-        fits = ranks == 1 or features.shape.nonzeros * ranks <= _COPIED_ENTRIES
-        is_wide = features.shape.features > _FEW_COLUMNS
+        shape = features.shape
+        is_small = shape.nonzeros * ranks <= _COPIED_ENTRIES
+        fits = ranks == 1 or (is_small and shape.features * ranks <= _COPIED_COLUMNS)
+        is_wide = shape.features > _FEW_COLUMNS
         return self.data.is_resident and fits and is_wide and not features.label_map.is_softmax
 
     @property

@@ -44,7 +44,7 @@ class LinearSolver(Solver):
     works_locally: bool = False  # It takes each partition for a fair sample of the rows.
     by_row: bool = False  # It visits single rows, which needs a second copy of them.
     keeps_rows_state: bool = False  # such as duals, which a lost executor could not rebuild
-    reads_entries: bool = False  # It makes few passes, and wants plain rows with all the columns.
+    reads_entries: bool = False  # It makes few passes, and wants plain rows.
 
     def takes(self, loss: str) -> bool:
         return not self.only_losses or loss in self.only_losses
@@ -52,9 +52,7 @@ class LinearSolver(Solver):
 
 _LOCAL_OPTIONS = ("inner_solver", "local_steps", "warm_start")
 _local = partial(LinearSolver, works_locally=True, needs_penalty=True)
-_by_entries = partial(
-    LinearSolver, sharding=Sharding.WHOLE, takes_softmax=False, reads_entries=True
-)
+_by_entries = partial(LinearSolver, takes_softmax=False, reads_entries=True)
 
 SOLVERS = {name: LinearSolver(**vars(solver)) for name, solver in general.SOLVERS.items()}
 SOLVERS |= {
@@ -93,7 +91,7 @@ SOLVERS |= {
         works_locally=True,
         by_row=True,
     ),
-    "cholesky": _by_entries(cholesky, projected=cholesky),
+    "cholesky": _by_entries(cholesky, projected=cholesky, sharding=Sharding.WHOLE),
     "gram": _by_entries(gram, needs_penalty=True, keeps_rows_state=True),
     "working-set": _by_entries(
         working_set, projected=working_set, only_nonsmooth=True, keeps_rows_state=True
@@ -136,4 +134,5 @@ def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:
     if options.staleness is not None:  # The parameter server has all the weights.
         return Sharding.WHOLE
     solver = SOLVERS[options.solver]
-    return Sharding.OWNED if problem.is_nonsmooth and not solver.reads_entries else solver.sharding
+    is_projected = problem.is_nonsmooth and solver.sharding is not Sharding.WHOLE
+    return Sharding.OWNED if is_projected else solver.sharding

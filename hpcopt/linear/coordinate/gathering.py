@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
-from hpcopt.linear.coordinate import descent_kernels, gathering_kernels
+from hpcopt.linear.coordinate import descent_kernels
 from hpcopt.linear.objective.smooth import LinearPoint
+from hpcopt.matrices import packing_kernels
 from hpcopt.matrices.csr import CsrMatrix
 from hpcopt.matrices.dense import DenseMatrix
 from hpcopt.matrices.extensions import WithConstant, stored
@@ -34,13 +35,16 @@ class Lines(NamedTuple):
 
 
 class Gatherer:
-    """A gatherer numbers the rows of all partitions, one partition after another."""
+    """A gatherer numbers the rows of all partitions, one partition after another.
+
+    It numbers the columns in the order of their ids, so that a constant column comes last.
+    """
 
     def __init__(self, partitions: Partitions) -> None:
         self.own, self.space = partitions.own, partitions.space
         self.comm, self.threads = self.space.comm, self.space.threads
         self.n_outputs = self.space.n_outputs
-        self.width = self.space.size // self.n_outputs
+        self.width = self.space.width // self.n_outputs
         self.count = partitions.count
         summaries = partitions.gather(_summary)
         self.first_rows = np.cumsum([0, *(summary.rows for summary in summaries)])
@@ -48,8 +52,16 @@ class Gatherer:
         self.rows, self.entries = int(self.first_rows[-1]), int(self.first_entries[-1])
         self.is_dense = any(summary.is_dense for summary in summaries)
         self.has_values = any(summary.has_values for summary in summaries)
-        self.constant_column = self.own[0].constant
+        self.constant_column = None if self.own[0].constant is None else self.width - 1
         self.constant = max(summary.constant for summary in summaries)  # its value, or 0
+        # These number the columns of this rank's vectors and matrices, if it has only some.
+        self.held: Array | None = None
+        self.touched: Array | None = None
+        if not self.space.is_whole:
+            (run,), each = self.space.runs, self.n_outputs
+            numbers = self.space.from_order(np.arange(run.start, run.stop) // each * 1.0)
+            self.held = numbers[::each].astype(np.uint32)
+            self.touched = self.space.spread(numbers)[::each].astype(np.uint32)
 
     def blocks(self, partition: Partition) -> Iterator[tuple[slice, Any]]:
         """Yield each stored matrix of a partition, with its rows' numbers among all rows."""
@@ -112,7 +124,7 @@ class Gatherer:
                 else:
                     own = matrix.pattern[0] + np.uint64(first)
                     places, first = slice(first, int(own[-1])), int(own[-1])
-                    indices[places] = matrix.pattern[1]
+                    indices[places] = self._numbers(matrix.pattern[1])
                     values[places] = 1 if matrix.values.stored is None else matrix.values.stored
                 lines.stops[rows] = own[1:]
                 descent_kernels.square_norms(own, lines.values, norms[rows])
@@ -128,92 +140,21 @@ class Gatherer:
 
         def copy(partition: Partition) -> None:
             for rows, matrix in self.blocks(partition):
-                own = matrix.exact if self.is_dense else matrix.take(np.arange(matrix.rows), float)
-                table[rows] = own[:, : table.shape[1]]
+                if self.is_dense:
+                    table[rows] = matrix.exact
+                else:
+                    offsets, columns = matrix.pattern
+                    entries = offsets, self._numbers(columns), matrix.values.stored
+                    packing_kernels.densify(*entries, np.arange(matrix.rows), table[rows])
 
         self.threads.map(copy, self.own)
         return self.comm.sum(table)
 
+    def _numbers(self, columns: Array) -> Array:
+        return columns if self.touched is None else self.touched[columns]
+
     def _rows_of(self, partition: Partition) -> slice:
         return slice(*self.first_rows[partition.number : partition.number + 2])
-
-
-class ColumnStore:
-    """A column store transposes the columns that it is asked for, each of them once.
-
-    It reserves room for all of them, but the system backs only the pages that are written.
-    """
-
-    def __init__(self, gatherer: Gatherer) -> None:
-        self.gatherer, width = gatherer, gatherer.width
-        self.starts = np.zeros(width, np.uint64)
-        self.is_stored, self.used = np.zeros(width, bool), 0
-        if gatherer.is_dense:
-            self.sizes = np.full(width, gatherer.rows, np.uint64)
-        else:
-            self.counts = self._count_entries()
-            self.sizes = self.counts.sum(axis=0, dtype=np.uint64)
-        if gatherer.constant_column is not None:
-            self.sizes[gatherer.constant_column] = gatherer.rows
-        room = int(self.sizes.sum())
-        has_values = gatherer.has_values or gatherer.constant not in (0, 1)
-        self.indices: Any = None if gatherer.is_dense else np.zeros(room, np.uint32)
-        self.values: Any = np.zeros(room, np.float32) if has_values else None
-
-    def take(self, columns: Array) -> Lines:
-        """Return these columns, which must be in ascending order."""
-        new = columns[~self.is_stored[columns]]
-        if new.size:
-            self._store(new)
-        starts = self.starts[columns]
-        return Lines(starts, starts + self.sizes[columns], self.indices, self.values)
-
-    def _count_entries(self) -> Array:
-        """Return how many entries each partition has in each column."""
-        gatherer = self.gatherer
-        counts = np.zeros((gatherer.count, gatherer.width), np.uint32)
-
-        def count(partition: Partition) -> None:
-            for _, matrix in gatherer.blocks(partition):
-                gathering_kernels.count_columns(matrix.pattern[1], counts[partition.number])
-
-        gatherer.threads.map(count, gatherer.own)
-        return gatherer.comm.sum(counts)
-
-    def _store(self, columns: Array) -> None:
-        gatherer = self.gatherer
-        ends = np.uint64(self.used) + np.cumsum(self.sizes[columns])
-        self.starts[columns], self.is_stored[columns] = ends - self.sizes[columns], True
-        entries = slice(self.used, int(ends[-1]))
-        self.used = entries.stop
-        real = columns[columns != gatherer.constant_column]
-        fill = self._fill_dense if gatherer.is_dense else self._fill_sparse
-        gatherer.threads.map(lambda partition: fill(partition, real), gatherer.own)
-        for array in self.indices, self.values:
-            if array is not None:
-                gatherer.comm.sum(array[entries])
-        if real.size < columns.size:
-            start = int(self.starts[gatherer.constant_column])
-            if self.indices is not None:
-                self.indices[start : start + gatherer.rows] = np.arange(gatherer.rows)
-            if self.values is not None:
-                self.values[start : start + gatherer.rows] = gatherer.constant
-
-    def _fill_dense(self, partition: Partition, columns: Array) -> None:
-        for rows, matrix in self.gatherer.blocks(partition):
-            starts = self.starts[columns] + np.uint64(rows.start)
-            gathering_kernels.transpose_dense(matrix.exact, columns, starts, self.values)
-
-    def _fill_sparse(self, partition: Partition, columns: Array) -> None:
-        is_wanted = np.zeros(self.gatherer.width, bool)
-        is_wanted[columns] = True
-        cursors = self.starts + self.counts[: partition.number].sum(axis=0, dtype=np.uint64)
-        for rows, matrix in self.gatherer.blocks(partition):
-            offsets, indices = matrix.pattern
-            gathering_kernels.transpose_sparse(
-                offsets, indices, matrix.values.stored, rows.start,
-                is_wanted, cursors, self.indices, self.values,
-            )  # fmt: skip
 
 
 class _Summary(NamedTuple):

@@ -1,32 +1,31 @@
 """The working-set method minimises with an L1 penalty or bounds, on the columns that matter.
 
-An iteration takes the non-zero weights and the columns nearest to violating optimality, and solves
-the problem on those alone, by proximal Newton steps whose models coordinate descent minimises:
-
-    w = w + step * argmin of gradient.d + d.Hessian.d / 2 + penalty(w + d)
-
-One exact pass then shows whether any other column wants to enter.
+An iteration takes the non-zero weights and the columns nearest to violating optimality, less those
+that screening rules out, and solves the problem on those alone. One exact pass then shows whether
+any other column wants to enter.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcopt.backends.partitions import Partitions
-from hpcopt.linear.coordinate.gathering import ColumnStore, Gatherer, Lines
-from hpcopt.linear.coordinate.model import QuadraticModel
-from hpcopt.linear.losses.base import Loss
+from hpcopt.linear.coordinate.column_store import ColumnStore
+from hpcopt.linear.coordinate.gathering import Gatherer
+from hpcopt.linear.coordinate.restricted import Aim, Restricted
+from hpcopt.linear.coordinate.screening import proved_zero
 from hpcopt.linear.methods.projected_newton import ProjectedNewton
 from hpcopt.linear.objective.composite import Composite, CompositePoint
 from hpcopt.linear.objective.penalty import Penalty
+from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.optimize.method import Method, MethodContext
 from hpcopt.optimize.methods.fallback import Fallback
+from hpcopt.optimize.nonsmooth.objective import awake_weights
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
-from hpcopt.optimize.stopping import ROUNDING, Stalled, is_no_worse
+from hpcopt.optimize.stopping import Stalled, is_no_worse
 from hpcopt.parallel.threads import Threads
 
 Array = np.ndarray
@@ -35,8 +34,8 @@ _NEAR = 0.25  # A column is a candidate if its slope is within this share of the
 _GROWTH = 3  # A working set has at most so many times as many columns as there are in use,
 _FIRST_SHARE = {True: 1 / 32, False: 1 / 4}  # or this share of all, by whether they are dense,
 _FEWEST = 256  # or this many.
-_MOST_NEWTON_STEPS, _MOST_HALVINGS, _ARMIJO = 20, 30, 1e-3
 _MOST_ITERATIONS = 40  # after which the columns are too ill-conditioned for coordinate descent
+_SCREENING_FROM = 1e-3  # of the L1 penalty. Larger violations leave too wide a gap to screen.
 
 
 @checkpointed
@@ -47,11 +46,23 @@ class WorkingSetState(NamedTuple):
     iteration: int = 0
 
 
+class _Columns(NamedTuple):
+    """These are some columns of one output, with what the point says of each."""
+
+    numbers: Array
+    w: Array
+    gradient: Array  # of the loss
+    lower: Array
+    upper: Array
+
+    def take(self, places: Array) -> _Columns:
+        return _Columns(*(array[places] for array in self))
+
+
 class _Choice(NamedTuple):
     """This is one output's working set."""
 
-    columns: Array
-    penalty: Penalty  # on those columns
+    columns: _Columns
     violation: float  # the size of their violations
     is_complete: bool  # whether it has every column that violates optimality
 
@@ -66,8 +77,8 @@ class WorkingSet:
         self.gatherer = self.store.gatherer
         self.targets = self.gatherer.by_output(lambda partition: partition.targets)
         self.costs = self.gatherer.by_output(lambda partition: partition.costs)
-        has_intercept = self.objective.smooth.free is not None
-        self.intercept = self.gatherer.constant_column if has_intercept else None
+        self.free = self.objective.smooth.free
+        self.index = None if self.gatherer.held is None else ColumnIndex(self.gatherer.held)
 
     def start(self, point: Point) -> WorkingSetState:
         return WorkingSetState(point)
@@ -77,167 +88,105 @@ class WorkingSet:
         assert isinstance(point, CompositePoint)
         if state.iteration >= _MOST_ITERATIONS:
             raise Stalled
-        end = self.objective.at(self._solved(point, state.iteration))
+        end = self.objective.at(self._solved(point, self._choices(point), state.iteration))
         norm = self.context.space.norm
         has_gained = end.value < point.value or norm(end.gradient) < norm(point.gradient)
         if not (has_gained and is_no_worse(end.value, point.value)):
             raise Stalled
         return WorkingSetState(end, state.iteration + 1)
 
-    def _solved(self, point: CompositePoint, iteration: int) -> Array:
+    def _solved(self, point: CompositePoint, choices: list[_Choice], iteration: int) -> Array:
         """Return the weights that are best on each output's working set."""
         smooth, gatherer = self.objective.smooth, self.gatherer
-        weights = self._by_output(point.w)
-        gradients = self._by_output(
-            point.smooth.gradient - smooth.ridge * smooth.penalised(point.w)
-        )
-        choices = [self._choose(k, weights[k], gradients[k]) for k in range(self.n_outputs)]
-        choices = gatherer.comm.broadcast(choices)  # Processors may break ties differently.
-        self.store.take(np.unique(np.concatenate([choice.columns for choice in choices])))
+        self.store.take(distinct(np.concatenate([choice.columns.numbers for choice in choices])))
         margins = gatherer.by_output(lambda partition: point.smooth.state.on(partition).margins)
+        ends = np.cumsum([choice.columns.w.size + 1 for choice in choices])
+        solved = np.zeros(ends[-1])  # each output's weights, and then its intercept's move
+        by_output = np.split(solved, ends[:-1])
 
-        def solve(output: int) -> tuple[Array, float]:
-            choice = choices[output]
-            problem = _Restricted(
+        def solve(output: int) -> None:
+            choice, found = choices[output], by_output[output]
+            problem = Restricted(
                 loss=smooth.loss,
                 targets=self.targets[output],
                 costs=self.costs[output],
-                columns=self.store.take(choice.columns),
-                penalty=choice.penalty,
-                has_intercept=self.intercept is not None,
+                columns=self.store.take(choice.columns.numbers),
+                penalty=self._penalty(choice.columns),
+                has_intercept=self.free is not None,
                 threads=gatherer.threads if self.n_outputs == 1 else Threads(),
             )
             rng = np.random.default_rng([self.context.options.seed, iteration, output])
-            w, gradient = weights[output, choice.columns], gradients[output, choice.columns]
-            return problem.minimum(w, margins[output], gradient, self._aim(choice), rng)
+            start = choice.columns.w, margins[output], choice.columns.gradient
+            found[:-1], found[-1] = problem.minimum(*start, self._aim(choice), rng)
 
-        solved = np.zeros_like(weights)
-        for output, (w, intercept_move) in gatherer.side_by_side(solve):
-            solved[output] = weights[output]
-            solved[output, choices[output].columns] = w
-            if self.intercept is not None:
-                solved[output, self.intercept] += intercept_move
-        return gatherer.comm.sum(solved, vectors=1).T.ravel()
+        gatherer.side_by_side(solve)
+        gatherer.comm.sum(solved, vectors=1)
+        # The last row takes the columns that other ranks hold.
+        table = np.append(point.w, np.zeros(self.n_outputs)).reshape(-1, self.n_outputs)
+        for output, (choice, found) in enumerate(zip(choices, by_output, strict=True)):
+            numbers = choice.columns.numbers
+            table[self.index.find(numbers) if self.index else numbers, output] = found[:-1]
+        w = table[:-1].ravel()
+        if self.free is not None:
+            w[self.free] += solved[ends - 1][: self.free.size]  # A rank holds all of them or none.
+        return w
 
-    def _choose(self, output: int, w: Array, gradient: Array) -> _Choice:
-        """Choose the weights in use, and the columns that violate optimality most, or nearly."""
-        objective, own = self.objective, slice(output, None, self.n_outputs)
-        lasso, ridge = objective.lasso, objective.smooth.ridge
-        lower, upper = objective.lower[own], objective.upper[own]
-        is_candidate = (w != 0) | (abs(gradient) >= (1 - _NEAR) * lasso)
-        if self.intercept is not None:
-            is_candidate[self.intercept] = False
-        columns = np.flatnonzero(is_candidate)
-        penalty = Penalty(lasso, ridge, lower[columns], upper[columns])
-        violations = penalty.violations(w[columns], gradient[columns])
-        is_in_use = w[columns] != 0
-        share = _FIRST_SHARE[self.gatherer.is_dense]
-        most = max(_GROWTH * int(is_in_use.sum()), int(share * w.size), _FEWEST)
+    def _choices(self, point: CompositePoint) -> list[_Choice]:
+        """Return the root's choices, since processors may break ties differently."""
+        space, own = self.context.space, self._candidates(point)
+        shares = [own] if space.is_whole else list(space.comm.in_rank_order(own))
+        if not space.is_whole:
+            joined = (
+                map(np.concatenate, zip(*runs, strict=True)) for runs in zip(*shares, strict=True)
+            )
+            own = [some.take(np.argsort(some.numbers)) for some in map(_Columns._make, joined)]
+        return space.comm.broadcast([*map(self._choose, own)] if space.comm.is_root else [])
+
+    def _candidates(self, point: CompositePoint) -> list[_Columns]:
+        """Return this rank's weights in use, and its columns that nearly violate optimality."""
+        objective, held = self.objective, self.gatherer.held
+        w, gradient, lasso = point.w, point.smooth.gradient, objective.lasso
+        is_candidate = awake_weights(w, gradient, (1 - _NEAR) * lasso)
+        violation = self.context.space.largest(abs(point.gradient[is_candidate]))
+        if violation < _SCREENING_FROM * lasso:
+            is_candidate &= ~proved_zero(point)
+        if self.free is not None:
+            is_candidate[self.free] = False
+        candidates = []
+        for output in range(self.n_outputs):
+            columns = np.flatnonzero(is_candidate[output :: self.n_outputs])
+            places = columns * self.n_outputs + output
+            slopes = gradient[places] - objective.smooth.ridge * w[places]
+            bounds = objective.lower[places], objective.upper[places]
+            numbers = columns if held is None else held[columns]
+            candidates.append(_Columns(numbers, w[places], slopes, *bounds))
+        return candidates
+
+    def _choose(self, columns: _Columns) -> _Choice:
+        """Choose the weights in use, and the candidates that violate optimality most."""
+        violations = self._penalty(columns).violations(columns.w, columns.gradient)
+        is_in_use = columns.w != 0
+        first = int(_FIRST_SHARE[self.gatherer.is_dense] * self.gatherer.width)
+        most = max(_GROWTH * int(is_in_use.sum()), first, _FEWEST)
         is_complete = np.count_nonzero(is_in_use | (violations > 0)) <= most
-        if columns.size > most:
+        if columns.w.size > most:
             best = np.sort(np.argpartition(np.where(is_in_use, -np.inf, -violations), most)[:most])
-            columns, violations = columns[best], violations[best]
-            penalty = Penalty(lasso, ridge, lower[columns], upper[columns])
-        return _Choice(columns, penalty, penalty.size_of(violations), bool(is_complete))
+            columns, violations = columns.take(best), violations[best]
+        return _Choice(columns, self._penalty(columns).size_of(violations), bool(is_complete))
 
-    def _aim(self, choice: _Choice) -> _Aim:
+    def _aim(self, choice: _Choice) -> Aim:
         """Solve roughly while the working set may still change much, and else to the end."""
-        target, lasso = self.context.target, self.objective.lasso
-        unit = lasso * (choice.columns.size**0.5 if choice.penalty.ridge else 1.0)
+        target, lasso, size = self.context.target, self.objective.lasso, choice.columns.w.size
+        unit = lasso * (size**0.5 if self.objective.smooth.ridge else 1.0)
         rough = 0.0
         if not choice.is_complete or choice.violation > unit > 0:
             rough = 0.03 * min(unit or np.inf, choice.violation)
-        norm = (target.gradient_norm or 0.0) / (self.n_outputs * max(1, choice.columns.size)) ** 0.5
-        return _Aim(max(rough, norm), target.gap or 0.0, most=0.5 * choice.violation)
+        norm = (target.gradient_norm or 0.0) / (self.n_outputs * max(1, size)) ** 0.5
+        return Aim(max(rough, norm), target.gap or 0.0, most=0.5 * choice.violation)
 
-    def _by_output(self, vector: Array) -> Array:
-        return np.ascontiguousarray(vector.reshape(-1, self.n_outputs).T)
-
-
-class _Aim(NamedTuple):
-    """An aim says how small the violations on a working set must become."""
-
-    enough: float
-    gap: float  # A size that would prove this relative gap is enough too,
-    most: float  # if it is below this.
-
-    def tolerance(self, penalty: Penalty, w: Array, loss: float) -> float:
-        allowed = 0.7 * self.gap * (loss + penalty.change(np.zeros(1), w))
-        if penalty.ridge:
-            proving = (2 * penalty.ridge * allowed) ** 0.5
-        else:
-            proving = allowed / (abs(w).sum() or 1.0)
-        return min(max(self.enough, proving), self.most)
-
-
-class _Rows(NamedTuple):
-    """This is one output's loss at some margins."""
-
-    loss: float
-    margins: Array
-    slopes: Array
-    curvatures: Array
-
-
-@dataclass(frozen=True)
-class _Restricted:
-    """This is one output's problem on its working set."""
-
-    loss: Loss
-    targets: Array
-    costs: Array
-    columns: Lines
-    penalty: Penalty
-    has_intercept: bool
-    threads: Threads
-
-    def minimum(
-        self, w: Array, margins: Array, gradient: Array, aim: _Aim, rng: np.random.Generator
-    ) -> tuple[Array, float]:
-        """Take proximal Newton steps, and return the weights and the intercept's move.
-
-        `gradient` is the loss's exact one at the start, so rounding touches only its changes.
-        """
-        rows = first = self._at(margins)
-        intercept, forcing, expected = 0.0, 0.1, 0.0
-        for number in range(_MOST_NEWTON_STEPS):
-            imbalance = float(rows.slopes.sum()) if self.has_intercept else None
-            model = QuadraticModel.of(
-                self.columns, self.penalty, w, gradient,
-                rows.slopes - first.slopes, rows.curvatures, imbalance, self.threads,
-            )  # fmt: skip
-            violation = self.penalty.size_of(self.penalty.violations(w, model.gradient))
-            tolerance = aim.tolerance(self.penalty, w, rows.loss)
-            is_settled = violation <= tolerance
-            if is_settled and not imbalance:
-                break
-            if number:  # A model that foretold the violation well is worth solving further.
-                forcing = forcing / 5 if violation <= 1.2 * expected else 0.1
-            expected = max(forcing * violation, tolerance)
-            end = model.start() if is_settled else model.minimum(expected, rng)
-            intercept_move, margin_moves = model.moves(end)
-            step, rows = self._backtrack(rows, margin_moves, w, end.w)
-            w = end.w if step == 1 else w + step * (end.w - w)
-            intercept += step * intercept_move
-            is_balanced = abs(rows.slopes.sum()) <= 1e-12 * abs(rows.slopes).sum()
-            if step == 0 or (is_settled and is_balanced):
-                break
-        return w, intercept
-
-    def _at(self, margins: Array) -> _Rows:
-        slopes, curvatures = np.empty((2, margins.size))
-        loss = self.loss.derivatives(margins, self.targets, self.costs, slopes, curvatures)
-        return _Rows(loss, margins, slopes, curvatures)
-
-    def _backtrack(self, rows: _Rows, moves: Array, w: Array, target: Array) -> tuple[float, _Rows]:
-        """Halve the step until Armijo's condition holds. The step is 0 if it never does."""
-        promise = min(0.0, rows.slopes @ moves + self.penalty.change(w, target))
-        for step in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial = self._at(rows.margins + step * moves)
-            rise = trial.loss - rows.loss + self.penalty.change(w, w + step * (target - w))
-            if rise <= _ARMIJO * step * promise + ROUNDING * rows.loss:
-                return float(step), trial
-        return 0.0, rows
+    def _penalty(self, columns: _Columns) -> Penalty:
+        objective = self.objective
+        return Penalty(objective.lasso, objective.smooth.ridge, columns.lower, columns.upper)
 
 
 def _column_store(partitions: Partitions) -> ColumnStore:

@@ -29,7 +29,7 @@ Array = np.ndarray
 _LEAST_TAIL = 64
 _BLOCK_ENTRIES = 1 << 16  # of scaled dense rows, which BLAS then finds in L2
 _SINGULAR = 1e-14  # of a diagonal entry, which is added to it
-_NUMPY_UP_TO = 400  # columns. Importing SciPy takes longer than inverting so many.
+_NUMPY_UP_TO = 400  # columns. Importing SciPy takes longer than factoring so many.
 
 
 class Arrowhead(NamedTuple):
@@ -241,5 +241,4 @@ def inverse_of(matrix: Array, scale: Array) -> Callable[[Array], Array]:
             shift *= 100
     if scale.size > _NUMPY_UP_TO:
         return lambda v: scale * linalg.cho_solve((factor, True), scale * v, check_finite=False)
-    root = np.linalg.inv(factor) * scale
-    return lambda v: (root @ v) @ root
+    return lambda v: scale * kernels.substitute(factor, scale * v)

@@ -89,3 +89,19 @@ def epochs(
                 moves[j] += move
                 for k in range(head):
                     slopes[k] += move * table[j, k]
+
+
+@kernel
+def substitute(factor: Array, v: Array) -> Array:
+    """Solve factor @ factor.T @ x = v in place, where the factor is lower triangular."""
+    for j in range(v.size):
+        row, total = factor[j], v[j]
+        for k in range(j):
+            total -= row[k] * v[k]
+        v[j] = total / row[j]
+    for j in range(v.size - 1, -1, -1):
+        row = factor[j]
+        solved = v[j] = v[j] / row[j]
+        for k in range(j):
+            v[k] -= solved * row[k]
+    return v

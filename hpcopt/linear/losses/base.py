@@ -62,7 +62,7 @@ class Loss(ABC):
     smooth = False  # whether it has derivatives of every order
     is_piecewise_linear = False  # If so, it has no curvature, and needs a dual method.
     classes = 1  # the neighbouring outputs that it joins
-    most_curvature = 2.0
+    most_curvature = math.inf  # at any margin; screening needs a finite bound
 
     @property
     def classifies(self) -> bool:
@@ -103,7 +103,7 @@ class Loss(ABC):
 
     def curvature_bounds(self, targets: Array) -> Array | float:
         """Return about the most curvature that each row's loss has on the way to its optimum."""
-        return self.most_curvature
+        return 2.0
 
 
 def x_log_x(x: Array) -> Array:

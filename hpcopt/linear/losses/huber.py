@@ -18,6 +18,7 @@ class Huber(SmoothLoss):
 
     formula = "half the squared error up to an error of D, and linear beyond"
     parameter = Parameter("delta", "the error at which the loss turns linear")
+    most_curvature = 1.0
 
     def __init__(self, delta: float = 1.0) -> None:
         if not 0 < delta < math.inf:

@@ -16,6 +16,7 @@ class Squared(SmoothLoss):
 
     formula = "(w.x - y)^2"
     errors: Errors | None = Errors.DISPERSED
+    most_curvature = 2.0
 
     def __init__(self, epsilon: float = 0.0) -> None:
         self.epsilon = float(epsilon)

@@ -16,6 +16,7 @@ class SquaredHinge(SmoothLoss):
 
     formula = "max(0, 1 - y w.x)^2"
     targets, errors = Targets.CLASSES, None
+    most_curvature = 2.0
 
     def value(self, margin: Any, target: Any) -> Any:
         return np.maximum(1 - target * margin, 0) ** 2

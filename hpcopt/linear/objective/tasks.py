@@ -216,9 +216,16 @@ def weighted_rows(partition: Partition, dtype: Any) -> Sum:
     return Sum(transposed_times(partition, costs.astype(dtype)), by_output(partition, costs))
 
 
-def costs_and_squares(partition: Partition) -> Sum:
-    """Sum the rows' costs, and their squared lengths weighted by the costs."""
+def weighted_squares(partition: Partition) -> Sum:
+    """Sum each column's squares, weighted by the costs."""
     squares = np.zeros(partition.width)
     for rows, matrix in partition.blocks:
         matrix.add_squares(partition.costs[rows], squares)
+    return Sum(squares)
+
+
+def costs_and_squares(partition: Partition) -> Sum:
+    """Sum the rows' costs, and their squared lengths weighted by the costs."""
+    squares, _ = weighted_squares(partition)
+    assert squares is not None
     return Sum(scalars=np.array([partition.costs.sum(), squares.sum()]))

@@ -23,7 +23,7 @@ def deviations(partitions: Partitions, features: FeatureMap) -> Array:
     """Return each feature's standard deviation, by which its weight moves the score."""
     space = partitions.space
     sums, costs = partitions.sum(tasks.weighted_rows, np.float64)
-    squares, _ = partitions.sum(_weighted_squares)
+    squares, _ = partitions.sum(tasks.weighted_squares)
     shares = 1 / costs.clip(1e-300)
     variances = times_each_output(squares, shares) - times_each_output(sums, shares) ** 2
     ids, table = features.to_tables(space, np.sqrt(variances.clip(min=0)))
@@ -93,10 +93,3 @@ def _state_at_intercepts(partition: Partition, loss: Loss, intercepts: Array) ->
 
 def _losses(partition: Partition, *states: RowCache[tasks.RowState]) -> Sum:
     return Sum(scalars=np.array([state.on(partition).loss for state in states]))
-
-
-def _weighted_squares(partition: Partition) -> Sum:
-    out = np.zeros(partition.width)
-    for rows, matrix in partition.blocks:
-        matrix.add_squares(partition.costs[rows], out)
-    return Sum(out)

@@ -22,6 +22,8 @@ class NonsmoothObjective:
         self.smooth, self.lassos, self.lower, self.upper = smooth, lassos, lower, upper
         self.space, self.convexity = smooth.space, smooth.convexity
         self.is_convex = smooth.is_convex
+        self._usual_lasso = lassos.max(initial=0)
+        self._is_spared = lassos < self._usual_lasso  # such as intercepts
 
     @property
     def passes(self) -> int:
@@ -38,15 +40,20 @@ class NonsmoothObjective:
     def around(self, smooth: Any) -> NonsmoothPoint:
         """Add the L1 penalty to a point of the smooth part, which must lie within the bounds."""
         w = smooth.w
-        awake = np.flatnonzero(~((w == 0) & (abs(smooth.gradient) <= self.lassos)))
+        awake = np.flatnonzero(awake_weights(w, smooth.gradient, self._usual_lasso) | self._is_spared)
         some, slopes, lassos = w[awake], smooth.gradient[awake], self.lassos[awake]
         upwards = (slopes + np.where(some < 0, -lassos, lassos)).clip(max=0)
         downwards = (slopes + np.where(some > 0, lassos, -lassos)).clip(min=0)
         gradient = np.zeros(w.size)
         gradient[awake] = upwards * (some < self.upper[awake])
         gradient[awake] += downwards * (some > self.lower[awake])
-        value = smooth.value + self.space.dot(self.lassos, abs(w))
+        value = smooth.value + float(self.space.total(np.array([lassos @ abs(some)]))[0])
         return NonsmoothPoint(self, smooth, w, value, gradient)
+
+
+def awake_weights(w: Array, gradient: Array, lasso: float) -> Array:
+    """Mark all weights but those that rest at zero, which in a sparse model are nearly all."""
+    return ~((w == 0) & (gradient <= lasso) & (gradient >= -lasso))
 
 
 class Face(NamedTuple):
