@@ -17,12 +17,14 @@ import numpy as np
 from hpcopt.backends.columns import FEW, is_dense
 from hpcopt.backends.interface import Dataset, Packed
 from hpcopt.backends.partitions import Partitions
+from hpcopt.io.rows import Rows
 from hpcopt.kernels.jit import clock
 from hpcopt.linear.compatibility import check_compatibility
 from hpcopt.linear.direct.hessian import tail_width
 from hpcopt.linear.features import FeatureMap
 from hpcopt.linear.objective import tasks
 from hpcopt.linear.registry import SOLVERS
+from hpcopt.matrices.sparse import Sparse
 from hpcopt.optimize.distributed.fadl import as_published
 from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.solve import SolveContext
@@ -33,6 +35,8 @@ _LARGE = 1 << 20
 _FEW_COLUMNS = 128  # for which a sampled Hessian takes less than a pass over tall dense data
 _FEW_ROWS = 400
 _SHORT_ROW = 40  # entries, whose products with each other take about ten passes
+_LONG_ROW = 64  # entries, which take longer than the logarithms of a dual logistic step
+_MOST_STIFFNESS = 4.0  # at which those steps beat L-BFGS
 _FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
 _HESSIAN_ENTRIES = 1 << 25
 # The most on all ranks together, if each must hold a copy of the data.
@@ -50,6 +54,7 @@ class Facts:
     features: FeatureMap
     data: Dataset
     stops_early: bool
+    is_path: bool  # of penalties, most of them far from the problem's own
 
     @property
     def loss(self) -> str:
@@ -69,12 +74,35 @@ class Facts:
 
     @property
     def is_sizeable_and_sparse(self) -> bool:
-        shape = self.features.shape
-        return shape.nonzeros >= _LARGE / 8 and not is_dense(shape, shape.features)
+        return self.features.shape.nonzeros >= _LARGE / 8 and not self.is_dense
+
+    @property
+    def is_dense(self) -> bool:
+        return is_dense(self.features.shape, self.features.shape.features)
 
     @property
     def has_few_rows(self) -> bool:
         return self.features.shape.rows < self.features.shape.features
+
+    @property
+    def has_long_rows(self) -> bool:
+        return self.features.shape.nonzeros >= _LONG_ROW * self.features.shape.rows
+
+    @cached_property
+    def stiffness(self) -> float:
+        """Return a typical row's most curvature over the penalty's, which slows dual methods."""
+        features, problem = self.features, self.features.problem
+        if self.is_path:
+            return np.inf
+        squares, rows = self.data.sum(_sampled_squares)
+        length = features.shape.features if problem.standardize else squares / rows
+        cost = np.max(features.label_map.cost) * problem.pointwise_loss.most_curvature
+        return float(cost * length / problem.penalty)
+
+    @property
+    def suits_duals(self) -> bool:
+        is_taken = SOLVERS["dual-cd"].takes(self.loss) and self.has_ridge
+        return is_taken and self.has_few_cores and self.suits_coordinates
 
     @property
     def has_few_cores(self) -> bool:
@@ -159,6 +187,11 @@ RULES = [
         "there is an L1 penalty or a bound",
     ),
     Rule(
+        "dual-cd",
+        lambda fit: fit.is_large and fit.is_dense and fit.suits_duals and fit.stiffness <= 1,
+        "the penalty is so strong that a few epochs will do",
+    ),
+    Rule(
         "gram",
         lambda fit: fit.is_large and fit.has_cheap_gram and fit.has_ridge and fit.suits_coordinates,
         "the data has few rows",
@@ -166,12 +199,10 @@ RULES = [
     Rule(
         "dual-cd",
         lambda fit: (
-            SOLVERS["dual-cd"].takes(fit.loss)
-            and fit.has_ridge
-            and fit.has_few_rows
+            fit.has_few_rows
             and (fit.is_large or fit.is_sizeable_and_sparse)
-            and fit.has_few_cores
-            and fit.suits_coordinates
+            and fit.suits_duals
+            and (fit.loss != "logistic" or (fit.has_long_rows and fit.stiffness <= _MOST_STIFFNESS))
         ),
         "there are fewer rows than columns",
     ),
@@ -197,14 +228,18 @@ class Choice(NamedTuple):
 
 
 def by_rules(
-    options: SolverOptions, features: FeatureMap, data: Dataset, context: SolveContext
+    options: SolverOptions,
+    features: FeatureMap,
+    data: Dataset,
+    context: SolveContext,
+    is_path: bool = False,
 ) -> Choice:
     """Fill in the options that packing needs. The solver stays `auto` if no rule applies."""
     check_compatibility(features.problem, options, features.label_map.is_softmax)
     reason = ""
     if options.solver == "auto":
         stops_early = bool(context.early_stopping and context.early_stopping.patience)
-        facts = Facts(features, data, stops_early)
+        facts = Facts(features, data, stops_early, is_path)
         if rule := next((rule for rule in RULES if rule.applies(facts)), None):
             options, reason = replace(options, solver=rule.solver), rule.reason
     filled = before_packing(options, features, context)
@@ -245,6 +280,16 @@ def by_network(choice: Choice, features: FeatureMap, packed: Packed) -> Choice:
     steps = int(np.clip(5 * round(ratio / 40), _FEWEST_LOCAL_STEPS, _MOST_LOCAL_STEPS))
     fewest_rounds = replace(options, solver="fadl", local_steps=steps)
     return Choice(fewest_rounds, f"{reason} fadl --local-steps {steps}", _TRIAL_PASSES)
+
+
+def _sampled_squares(blocks: list[Rows]) -> np.ndarray:
+    """Return the weighted sum of some rows' squared lengths, and the count of those rows."""
+    sums = np.zeros(2)
+    for block in filter(len, blocks[:: 1 + len(blocks) // 8]):
+        rows = block[: 1 + len(block) // 16]
+        values = rows.features.all_values() if isinstance(rows.features, Sparse) else rows.features
+        sums += np.vdot(values, values) * rows.all_weights().mean(), len(rows)
+    return sums
 
 
 def _is_large(features: FeatureMap) -> bool:

@@ -64,7 +64,7 @@ def follow_path(
     """
     problem = replace(problem, c=1.0)  # The strength goes on the penalty, so the costs stay.
     features = FeatureMap.of(data, problem, LabelMap.of(problem, data), scaling)
-    choice = auto.by_rules(options, features, data, SolveContext())
+    choice = auto.by_rules(options, features, data, SolveContext(), is_path=True)
     packed = pack(data, features, choice.options, shares_values=True)
     choice = auto.by_network(choice, features, packed)
     partitions = build_objective(packed, features, choice).partitions

@@ -50,8 +50,9 @@ def add_transposed(x: Array, factors: Array, out: Array) -> None:
     for row in range(0, factors.size, 4):
         p, q, r, s = _four_rows(x, row)
         a, b, c, d = _four_factors(factors, row)
-        for j in range(out.size):
-            out[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
+        if a != 0 or b != 0 or c != 0 or d != 0:  # A hinge switches many rows off.
+            for j in range(out.size):
+                out[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
 
 
 @kernel

@@ -142,6 +142,9 @@ class Space:
             return self.comm.sum(local, vectors=1), scalars
         if local.dtype != scalars.dtype and self.size >= _APART_FROM:
             return self.comm.sum(local, vectors=1), self.comm.sum(scalars)
+        if self.comm.size == 1:  # It only counts the round, and spares the copy.
+            self.comm.counters.bytes += scalars.nbytes
+            return self.comm.sum(local, vectors=1), scalars
         both = self.comm.sum(np.concatenate([local, scalars]), vectors=1)
         return both[: self.size].astype(local.dtype, copy=False), both[self.size :]
 

@@ -147,9 +147,10 @@ def _class_totals(classes: list[Label] | None, folds: int, blocks: list[Rows]) -
     """Return one share's part of `class_totals`."""
     totals = np.zeros((len(classes) if classes else 1, folds))
     for block in blocks:
-        numbers = class_numbers(block.labels, classes) if classes else np.zeros(len(block), int)
+        numbers = class_numbers(block.labels, classes) if classes else None
         for fold, weights in enumerate(block.all_weights().reshape(len(block), folds).T):
-            totals[:, fold] += np.bincount(numbers, weights, len(totals))
+            own = weights.sum() if numbers is None else np.bincount(numbers, weights, len(totals))
+            totals[:, fold] += own
     return totals
 
 

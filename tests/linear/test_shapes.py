@@ -5,8 +5,11 @@ import pytest
 import scipy.sparse as sp
 from building import fit_arrays, many_partitions
 from problems import CASES, objective, peer_optimum, sample
+from sklearn.linear_model import Lasso
+from support import random_problem
 
 from hpcopt.errors import InputError
+from hpcopt.linear.coordinate.model import QuadraticModel
 from hpcopt.linear.problem import LinearProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -18,7 +21,7 @@ SOLVED = [
     *((name, "cholesky") for name in SMOOTH + NONSMOOTH),
     *((name, "gram") for name in SMOOTH),
     *((name, "working-set") for name in NONSMOOTH),
-    *((name, "dual-cd") for name in HINGES),
+    *((name, "dual-cd") for name in [*HINGES, "intercept", "one against the rest", "standardized"]),
 ]
 
 
@@ -97,6 +100,9 @@ def random_rows(rows, columns, classes=2):
         ((50, 500), LinearProblem("hinge"), "dual-cd"),
         ((150, 500, 3), LinearProblem("squared-hinge", intercept=True), "dual-cd"),
         ((50, 500), LinearProblem(intercept=True), "gram"),
+        ((400, 200), LinearProblem(c=0.01), "dual-cd"),
+        ((150, 500), LinearProblem(c=0.02), "dual-cd"),
+        ((150, 500), LinearProblem(c=1), "mixed-lbfgs"),
     ],
 )
 def test_auto_chooses_by_shape(shape, problem, solver, monkeypatch):
@@ -108,7 +114,7 @@ def test_auto_chooses_by_shape(shape, problem, solver, monkeypatch):
 @pytest.mark.parametrize(
     ("solver", "problem", "message"),
     [
-        ("dual-cd", LinearProblem(), "hinge"),
+        ("dual-cd", LinearProblem("huber"), "hinge"),
         ("working-set", LinearProblem(), "L1 penalty or bounds"),
         ("cholesky", LinearProblem(), "softmax"),
     ],
@@ -116,3 +122,18 @@ def test_auto_chooses_by_shape(shape, problem, solver, monkeypatch):
 def test_a_solver_refuses_what_it_is_not_for(solver, problem, message):
     with pytest.raises(InputError, match=message):
         fit_arrays(*random_rows(30, 5, 3), problem, solver=solver)
+
+
+def test_nearly_as_many_weights_as_rows_take_the_working_set_few_epochs(
+    without_fallback, monkeypatch
+):
+    x, y = random_problem(300, 3000, 0.02, loss="squared")
+    strength, epochs = abs(x.T @ y).max() / 500, []
+    epoch = QuadraticModel._epoch
+    monkeypatch.setattr(QuadraticModel, "_epoch", lambda *given: epochs.append(1) or epoch(*given))
+    monkeypatch.setattr("hpcopt.linear.coordinate.model._MOST_DIRECT", 0)
+    problem = LinearProblem("squared", c=0.5 / strength, l1_ratio=1)
+    fit, _ = fit_arrays(x, y, problem, solver="working-set")
+    peer = Lasso(strength / 300, fit_intercept=False, tol=1e-8, max_iter=10**6).fit(x, y)
+    assert fit.progress.objective == pytest.approx(objective(problem, x, y, peer.coef_, 0), 1e-6)
+    assert fit.reason.converged and len(epochs) < peer.n_iter_ / 3

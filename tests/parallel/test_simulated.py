@@ -4,6 +4,10 @@ from parallel.simulated import simulate
 
 from hpcopt.backends.mpi.columns import plan_columns
 from hpcopt.backends.mpi.spaces import ShardedSpace
+from hpcopt.io.tables import merging
+from hpcopt.io.words import kernels
+from hpcopt.io.words.texts import Texts
+from hpcopt.io.words.vocabulary import Vocabulary
 from hpcopt.parallel.routes import Route
 from hpcopt.parallel.threads import Threads, Workers
 
@@ -57,3 +61,30 @@ def test_a_route_among_a_thousand_ranks_brings_the_needed_rows(needed):
         return route.to_owners.is_sparse, np.array_equal(fetched, table[rows])
 
     assert set(simulate(1024, fetch)) == {(needed == 3, True)}
+
+
+@pytest.mark.parametrize("ranks", [1024, 4096])
+def test_the_keepers_of_categories_get_equal_shares(ranks):
+    texts = Texts.of(f"user {k}" for k in range(400 * ranks))
+    keepers = np.empty(len(texts), np.int64)
+    kernels.keepers(texts.data, texts.offsets, np.zeros(len(texts), np.int32), ranks, keepers)
+    assert keepers.max() < ranks and np.bincount(keepers).max() <= 1.3 * 400
+
+
+def test_a_thousand_ranks_number_categories_as_they_first_appear():
+    def met_by(rank):
+        return dict.fromkeys(
+            (0, str(k)) for k in np.random.default_rng(rank).permutation(touched(rank)[::8])
+        )
+
+    def merge(comm):
+        own = Vocabulary.of([*met_by(comm.rank)])
+        numbers, is_first, total = merging._numbered(own, [len(own)], comm)
+        run = merging._own_run(own.take(np.flatnonzero(is_first)), numbers[is_first], total, comm)
+        return numbers, run.texts.tolist()
+
+    expected = [*dict.fromkeys(text for rank in range(1024) for _, text in met_by(rank))]
+    numbers, runs = zip(*simulate(1024, merge), strict=True)
+    assert [text for run in runs for text in run] == expected
+    assert max(map(len, runs)) <= 1 + len(expected) // 1024
+    assert [expected[k] for k in numbers[-1]] == [text for _, text in met_by(1023)]

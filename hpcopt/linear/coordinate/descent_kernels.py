@@ -6,6 +6,7 @@ Line k has the entries from starts[k] to stops[k]. `indices` is None if the line
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from numba import uint64
 
 from hpcopt.kernels.jit import helper, kernel
 from hpcopt.kernels.prefetch import prefetch
+from hpcopt.linear.losses.row_kernels import logistic_dual
 
 Array = np.ndarray
-_FETCHED = 128  # entries at the start of a line, after which the processor fetches by itself
+_AHEAD = 256  # entries that are prefetched, since the processor's own guess restarts on every page
 # What the dual method knows of a row lies side by side, since rows come in random order.
 DUAL_COLUMNS = 6
 DUAL, RESIDUAL, NORM, SOFTNESS, LOWER, UPPER = range(DUAL_COLUMNS)
@@ -34,7 +36,7 @@ def _index(indices: Array | None, k: int, start: int) -> Any:
 @helper
 def _fetch(start: int, stop: int, indices: Array | None, values: Array | None) -> None:
     """Lines come in random order, which the processor cannot foresee."""
-    for k in range(start, min(stop, start + uint64(_FETCHED)), uint64(16)):
+    for k in range(start, min(stop, start + uint64(_AHEAD)), uint64(16)):
         if indices is not None:
             prefetch(indices, k)
         if values is not None:
@@ -50,6 +52,9 @@ def _dot(start: int, stop: int, indices: Array | None, values: Array | None, v: 
     else:  # Four independent sums hide the latency of the additions.
         k, one, two, three, four = start, uint64(1), uint64(2), uint64(3), uint64(4)
         while k + four <= stop:
+            prefetch(indices, min(k + uint64(_AHEAD), stop))
+            if values is not None:
+                prefetch(values, min(k + uint64(_AHEAD), stop))
             a += _value(values, k) * v[indices[k]]
             b += _value(values, k + one) * v[indices[k + one]]
             c += _value(values, k + two) * v[indices[k + two]]
@@ -70,7 +75,7 @@ def _add(
 
 
 @helper
-def _add_weighted(
+def add_weighted(
     start: int, stop: int, indices: Array | None, values: Array | None,
     factor: Any, weights: Array, out: Array,
 ) -> None:  # fmt: skip
@@ -105,7 +110,7 @@ def add_columns(
     for j in range(moves.size):
         if moves[j] != 0:
             move = np.float32(moves[j])
-            _add_weighted(starts[j], stops[j], indices, values, move, curvatures, out)
+            add_weighted(starts[j], stops[j], indices, values, move, curvatures, out)
 
 
 @kernel
@@ -115,7 +120,7 @@ def scaled_columns(
 ) -> None:  # fmt: skip
     """Add the chosen columns, times each row's scale, to the rows of `out`."""
     for place, j in enumerate(chosen):
-        _add_weighted(starts[j], stops[j], indices, values, np.float32(1), scales, out[place])
+        add_weighted(starts[j], stops[j], indices, values, np.float32(1), scales, out[place])
 
 
 @kernel
@@ -148,7 +153,7 @@ def primal_epoch(
             move = np.float32(gain * (best - w[j]))
             shift += gain * couplings[j] * (best - w[j])
             w[j] = best
-            _add_weighted(starts[j], stops[j], indices, values, move, curvatures, slope_changes)
+            add_weighted(starts[j], stops[j], indices, values, move, curvatures, slope_changes)
     return shift
 
 
@@ -173,6 +178,20 @@ def square_norms(offsets: Array, values: Array | None, out: Array) -> None:
         out[line] = total
 
 
+@helper
+def _next_row(
+    starts: Array, stops: Array, indices: Array | None, values: Array | None, order: Array,
+    table: Array, place: int,
+) -> Any:  # fmt: skip
+    """Return the row at this place, and fetch those that follow."""
+    near, far = order[min(place + 2, order.size - 1)], order[min(place + 6, order.size - 1)]
+    prefetch(starts, far)
+    prefetch(table, near * DUAL_COLUMNS)
+    prefetch(table, near * DUAL_COLUMNS + UPPER)
+    _fetch(starts[near], stops[near], indices, values)
+    return order[place]
+
+
 @kernel
 def dual_epoch(
     starts: Array, stops: Array, indices: Array | None, values: Array | None, order: Array,
@@ -186,13 +205,9 @@ def dual_epoch(
     how many rows are left, the sum of the rows' duality gaps as they were visited, the sum of their
     squared violations, and the rise of the dual.
     """
-    kept, gap, squares, rise, last = 0, 0.0, 0.0, 0.0, order.size - 1
+    kept, gap, squares, rise = 0, 0.0, 0.0, 0.0
     for place in range(order.size):
-        i, near, far = order[place], order[min(place + 2, last)], order[min(place + 6, last)]
-        prefetch(starts, far)
-        prefetch(table, near * DUAL_COLUMNS)
-        prefetch(table, near * DUAL_COLUMNS + UPPER)
-        _fetch(starts[near], stops[near], indices, values)
+        i = _next_row(starts, stops, indices, values, order, table, place)
         start, dual, softness = starts[i], table[i, DUAL], table[i, SOFTNESS]
         lower, upper = table[i, LOWER], table[i, UPPER]
         residual = table[i, RESIDUAL] - _dot(start, stops[i], indices, values, moves)
@@ -217,3 +232,36 @@ def dual_epoch(
             bias[0] += gain * (best - dual) * constant
             _add(start, stops[i], indices, values, np.float32(gain * (best - dual)), moves)
     return kept, gap, squares, rise
+
+
+@helper
+def _entropy(share: float) -> float:
+    rest = max(1 - share, 1e-300)
+    return -share * math.log(max(share, 1e-300)) - rest * math.log(rest)
+
+
+@kernel
+def logistic_dual_epoch(
+    starts: Array, stops: Array, indices: Array | None, values: Array | None, order: Array,
+    table: Array, epsilon: float, gain: float, constant: float, slack: float, relaxation: float,
+    moves: Array, bias: Array,
+) -> tuple[int, float, float, float]:  # fmt: skip
+    """Do what `dual_epoch` does for the logistic loss, whose duals never rest at a bound."""
+    gap = rise = 0.0
+    for place in range(order.size):
+        i = _next_row(starts, stops, indices, values, order, table, place)
+        start, dual, bound = starts[i], table[i, DUAL], table[i, LOWER] + table[i, UPPER]
+        target, cost = math.copysign(1.0, bound), abs(bound)
+        margin = target - table[i, RESIDUAL] + _dot(start, stops[i], indices, values, moves)
+        margin += constant * bias[0]
+        entropy = cost * _entropy(dual / bound)
+        loss = max(-target * margin, 0.0) + math.log1p(math.exp(-abs(margin)))
+        gap += cost * loss + dual * margin - entropy
+
+        own = gain * (table[i, NORM] + constant * constant) / relaxation
+        best = table[i, DUAL] = logistic_dual(margin - own * dual, own, target, cost)
+        rise += cost * _entropy(best / bound) - entropy
+        rise -= (best - dual) * (margin + own * (best - dual) / 2)
+        bias[0] += gain * (best - dual) * constant
+        _add(start, stops[i], indices, values, np.float32(gain * (best - dual)), moves)
+    return order.size, gap, 0.0, rise

@@ -3,8 +3,9 @@
     maximise the sum of a_i y_i - epsilon |a_i| - softness_i a_i^2 / 2, less ridge |w|^2 / 2,
     where w = X.T @ a / ridge and lower_i <= a_i <= upper_i.
 
-That is the dual of every loss that is made of straight and parabolic pieces. Rows that rest at a
-bound are shrunk away, and checked again before the end. Each class stops on its own.
+That is the dual of every loss that is made of straight and parabolic pieces. The logistic loss has
+an entropy in the place of the first three terms (Yu et al. 2011). Rows that rest at a bound are
+shrunk away, and checked again before the end. Each class stops on its own.
 
 A free intercept needs the duals to sum to zero. It is penalised about a centre that follows it
 after every epoch, which is the method of multipliers for that constraint.
@@ -21,6 +22,7 @@ from hpcopt.backends.partitions import Partitions
 from hpcopt.linear.coordinate import descent_kernels as kernels
 from hpcopt.linear.coordinate.gathering import Gatherer
 from hpcopt.linear.losses.base import Loss
+from hpcopt.linear.losses.logistic import Logistic
 from hpcopt.linear.methods.multipliers import Multipliers
 from hpcopt.linear.objective.duality import dual_value, weights_of
 from hpcopt.linear.objective.local import PartitionedLinearObjective
@@ -35,7 +37,14 @@ from hpcopt.parallel.tasks import PerPartition
 
 Array = np.ndarray
 
-LOSSES = ("hinge", "squared-hinge", "squared", "epsilon-insensitive", "squared-epsilon-insensitive")
+LOSSES = (
+    "logistic",
+    "hinge",
+    "squared-hinge",
+    "squared",
+    "epsilon-insensitive",
+    "squared-epsilon-insensitive",
+)
 
 _EPOCHS = 60  # An iteration visits at most this many times as many rows as there are.
 _EPOCH_COST = 100  # rows that take as long as the start of an epoch
@@ -46,7 +55,7 @@ _NEAR = 10  # unless the gap is within this factor of its goal.
 _RECHECK = 0.01  # All rows are checked whenever the gap of the others has shrunk to this share.
 _SLACK = 3.0  # times the typical violation
 _RELAXATION, _SHARED_RELAXATION = 1.2, 1.8
-_SHARED_FROM = 1 << 17  # entries, which take far longer than waking a thread
+_SHARED_FROM = 1 << 20  # entries, which take far longer than waking a thread
 _INTERCEPT_SHARE = 0.1  # of a row's squared length
 
 
@@ -99,6 +108,8 @@ class DualDescent:
         self.rows: _AllRows = self.objective.partitions.derived(_AllRows)
         self.gatherer, self.free = self.rows.gatherer, self.objective.free
         self.epsilon = float(getattr(self.objective.loss, "epsilon", 0.0))
+        is_logistic = isinstance(self.objective.loss, Logistic)
+        self.kernel = kernels.logistic_dual_epoch if is_logistic else kernels.dual_epoch
         self.constant = self.gatherer.constant
         if self.free is not None:
             self.constant = float(_INTERCEPT_SHARE * self.rows.norms.mean()) ** 0.5 or 1.0
@@ -184,7 +195,7 @@ class DualDescent:
         gatherer, gain = self.gatherer, 1 / self.objective.ridge
 
         def run(rows: Array, gain: float, relaxation: float, moves: Array, bias: Array) -> _Epoch:
-            kept, gap, squares, rise = kernels.dual_epoch(
+            kept, gap, squares, rise = self.kernel(
                 *self.rows.lines, rows, table, self.epsilon, gain, self.constant,
                 slack, relaxation, moves, bias,
             )  # fmt: skip
@@ -213,7 +224,7 @@ class DualDescent:
 def _table(loss: Loss, targets: Array, costs: Array) -> Array:
     """Return the kernel's table of rows, with the softness and the bounds of their duals."""
     table = np.empty((targets.size, kernels.DUAL_COLUMNS))
-    most: Any = costs if loss.is_piecewise_linear else np.inf
+    most: Any = costs if loss.is_piecewise_linear or isinstance(loss, Logistic) else np.inf
     table[:, kernels.SOFTNESS] = 0 if loss.is_piecewise_linear else 0.5 / costs
     table[:, kernels.LOWER] = np.where(targets > 0, 0, -most) if loss.classifies else -most
     table[:, kernels.UPPER] = np.where(targets > 0, most, 0) if loss.classifies else most

@@ -2,20 +2,21 @@
 
     w_j = clip(soft_threshold(h_j * w_j - slope_j, lasso) / h_j, lower_j, upper_j)
 
-Weights that rest at zero or at a bound are left out until the others have settled. Every few
-epochs, Anderson extrapolation guesses the limit of the iterates. Correlated columns slow both down,
-so once the epochs have taken as long as a direct solve would, one is made.
+Weights that rest at zero or at a bound are left out until the others have settled. Momentum
+carries the epochs further. Correlated columns slow both down, so once the epochs have taken as long
+as a direct solve would, one is made.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from hpcopt.linear.coordinate import descent_kernels
 from hpcopt.linear.coordinate.gathering import Lines
+from hpcopt.linear.coordinate.momentum import Iterate, Momentum
 from hpcopt.linear.direct.hessian import Arrowhead
 from hpcopt.linear.direct.quadratic import Quadratic
 from hpcopt.linear.objective.penalty import Penalty
@@ -23,23 +24,18 @@ from hpcopt.parallel.threads import Threads
 
 Array = np.ndarray
 
-_WINDOW = 5  # epochs between two extrapolations
-_MOST_WINDOWS = 100
+_MOST_EPOCHS = 500
+_WAKING = 0.06  # the chance that the weights at rest are visited after an epoch
+_MOMENTUM_COST = 4  # entries for each row that take as long as a step of momentum
 _LEAST_CURVATURE = 1e-10  # of the largest, so that the margins follow from the slopes' changes
 _ROUNDING = 1e-6  # of a float32 sum
 _THREADS_FROM = 1 << 19  # entries
-_SHARED_FROM = 1 << 18  # entries, which take far longer than waking a thread
-_RELAXATION = 1.8
+_SHARED_FROM = {True: 1 << 23, False: 1 << 20}  # entries, dense or not, that take over 2 ms
+_RELAXATION = 1.4
 _DENSE_ENTRY, _SPARSE_ENTRY = 8, 40  # multiplications by BLAS that take as long as one
+_TABLE_ENTRY = 60  # the same, for an entry of the columns as a table
+_FACTORINGS = 16  # times the cube of the columns, as a direct solve tries one face after another
 _MOST_DIRECT = 1 << 24  # entries of the columns as a table
-
-
-class Iterate(NamedTuple):
-    """These are weights, with what their move from the model's centre has changed."""
-
-    w: Array
-    slope_changes: Array  # curvatures * (X @ move)
-    shift: float  # couplings @ move
 
 
 @dataclass(frozen=True)
@@ -93,28 +89,23 @@ class QuadraticModel:
         """Run epochs until the violations of all columns are within the tolerance."""
         here = self.start()
         violations = self.penalty.violations(self.centre, self.gradient)
-        spent = 0.0
-        for _ in range(_MOST_WINDOWS):
-            # One kept order suits the extrapolation, and a new one suits correlated columns.
-            order = rng.permutation(np.flatnonzero(violations >= -0.1 * violations.max()))
-            history = [here.w[order]]
-            for _ in range(_WINDOW):
-                here = self._epoch(order, here, violations)
-                history.append(here.w[order])
-                if self.penalty.size_of(violations[order]) <= tolerance:
-                    break
-            else:
-                spent += _WINDOW * self._epoch_cost(order)
-                if spent < self._direct_cost(order):
-                    here = self._extrapolated(here, order, np.array(history))
-                else:
-                    here, spent = self._solved(here, order), 0.0
-            is_resting = np.ones(violations.size, bool)
-            is_resting[order] = False
-            if len(history) <= _WINDOW or rng.random() < 0.3:
-                here = self._epoch(np.flatnonzero(is_resting), here, violations)
+        momentum, spent, unaided = self._momentum(here), 0.0, 0.0
+        for _ in range(_MOST_EPOCHS):
+            is_awake = violations >= -0.1 * violations.max()
+            order = rng.permutation(np.flatnonzero(is_awake))
+            here = self._epoch(order, here, violations)
+            is_settled = self.penalty.size_of(violations[order]) <= tolerance
+            if is_settled or rng.random() < _WAKING:
+                here = self._epoch(np.flatnonzero(~is_awake), here, violations)
                 if self.penalty.size_of(violations) <= tolerance:
                     break
+            entries = float(self._sizes[order].sum())
+            spent, unaided = spent + entries, unaided + entries
+            if spent >= self._direct_cost(order):
+                here, spent = self._solved(here, order), 0.0
+                momentum = self._momentum(here)
+            elif unaided >= _MOMENTUM_COST * self.curvatures.size:
+                here, unaided = momentum.carried_on(here), 0.0
         return here
 
     def moves(self, end: Iterate) -> tuple[float, Array]:
@@ -139,8 +130,9 @@ class QuadraticModel:
                 here.w, slope_changes, violations,
             )  # fmt: skip
 
-        ends = np.cumsum(self.columns.stops[order] - self.columns.starts[order])
-        if self.threads.count == 1 or ends[-1:].sum() < _SHARED_FROM + 8 * self.curvatures.size:
+        ends = np.cumsum(self._sizes[order])
+        least = _SHARED_FROM[self.columns.indices is None] + 8 * self.curvatures.size
+        if self.threads.count == 1 or ends[-1:].sum() < least:
             return here._replace(shift=run(order, 1.0, 1.0, here.slope_changes))
         shares = np.split(order, [np.searchsorted(ends, ends[-1] // 2)])
         mine, theirs = views = here.slope_changes, here.slope_changes.copy()
@@ -149,28 +141,22 @@ class QuadraticModel:
         mine /= 2
         return here._replace(shift=sum(shifts) / 2)
 
-    def _extrapolated(self, here: Iterate, order: Array, history: Array) -> Iterate:
-        """Return Anderson's mix of the iterates, kept on the face, if the model is lower there."""
-        steps = np.diff(history, axis=0)
-        overlaps = (steps * self.diagonal[order]) @ steps.T
-        if not 0 < overlaps.trace() < np.inf:
-            return here
-        mix = np.linalg.solve(
-            overlaps / overlaps.trace() + 1e-12 * np.eye(_WINDOW), np.ones(_WINDOW)
-        )
-        w = here.w.copy()
-        w[order] += mix / mix.sum() @ (history[1:] - history[-1])
-        return self._better(here, w.clip(*self.penalty.face(here.w)))
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.columns.stops - self.columns.starts
 
-    def _epoch_cost(self, order: Array) -> float:
-        """Return an epoch's time, in multiplications by BLAS."""
-        entries = float((self.columns.stops[order] - self.columns.starts[order]).sum())
-        return entries * (_DENSE_ENTRY if self.columns.indices is None else _SPARSE_ENTRY)
+    def _momentum(self, start: Iterate) -> Momentum:
+        lasso, ridge, lower, upper = self.penalty
+        terms = self.gradient, self.couplings, lower, upper, lasso, ridge, self.curvatures
+        return Momentum((*self.columns, *terms), start)
 
     def _direct_cost(self, order: Array) -> float:
-        """Return the time of a Hessian and a few factorisations, in multiplications by BLAS."""
+        """Return the time of a Hessian and a few factorisations, in entries that epochs visit."""
         rows, width = self.curvatures.size, order.size
-        return width**2 * (rows / 2 + width) if width * max(rows, width) <= _MOST_DIRECT else np.inf
+        if width * max(rows, width) > _MOST_DIRECT:
+            return np.inf
+        products = width**2 * (rows / 2 + _FACTORINGS * width) + _TABLE_ENTRY * width * rows
+        return products / (_DENSE_ENTRY if self.columns.indices is None else _SPARSE_ENTRY)
 
     def _solved(self, here: Iterate, order: Array) -> Iterate:
         """Return the minimum among the columns in `order`, found from their explicit Hessian."""

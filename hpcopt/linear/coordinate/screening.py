@@ -29,7 +29,9 @@ def proved_zero(point: CompositePoint) -> Array:
     gap, gradient, shrink = point.dual_point(wanted=math.inf)
     squares = objective.partitions.derived(_column_squares)
     reach = np.sqrt(2 * (gap + _ROUNDING * point.value) * smooth.loss.most_curvature * squares)
-    return (point.w == 0) & (shrink * abs(gradient) + reach < objective.lassos)
+    upwards = np.where(objective.upper > 0, -shrink * gradient, -np.inf)
+    downwards = np.where(objective.lower < 0, shrink * gradient, -np.inf)
+    return (point.w == 0) & (np.maximum(upwards, downwards) + reach < objective.lassos)
 
 
 def _column_squares(partitions: Partitions) -> Array:

@@ -170,6 +170,12 @@ def _dual_step(kind: Kind, free: float, stiffness: float, target: float, cost: f
         return 2 * cost * _beyond(target - free, kind[1]) / (1 + 2 * cost * stiffness)
     if kind[0] == SQUARED_HINGE:
         return 2 * cost * target * max(0.0, 1 - target * free) / (1 + 2 * cost * stiffness)
+    return logistic_dual(free, stiffness, target, cost)
+
+
+@helper
+def logistic_dual(free: float, stiffness: float, target: float, cost: float) -> float:
+    """Return the `_dual_step` of the logistic loss."""
     # In the signed margin m, the equation is convex below 0 and concave above. Newton's method
     # therefore closes in from one side when it starts between 0 and the root.
     low, reach = target * free, stiffness * cost

@@ -10,10 +10,10 @@ Array = np.ndarray
 
 
 class Penalty(NamedTuple):
-    """Either strength is one number, or one for each weight."""
+    """The L1 strength is one number, or one for each weight."""
 
     lasso: Any
-    ridge: Any
+    ridge: float
     lower: Array
     upper: Array
 
@@ -31,7 +31,7 @@ class Penalty(NamedTuple):
 
     def size_of(self, violations: Array) -> float:
         """Measure violations in the norm that the duality gap follows."""
-        if np.any(self.ridge):
+        if self.ridge:
             return float(np.linalg.norm(violations.clip(min=0)))
         return float(violations.max(initial=0))
 

@@ -106,8 +106,10 @@ class LinearObjective:
     def _point(
         self, w: Array, loss_gradient: Array, value: Array, state: RowCache[RowState]
     ) -> LinearPoint:
-        gradient = loss_gradient + self.ridge * self.penalised(w) if self.ridge else loss_gradient
-        return LinearPoint(self, float(value[0]), gradient, state, w)
+        """Return the point, whose gradient takes the place of the loss's."""
+        if self.ridge:
+            loss_gradient += self.ridge * self.penalised(w)
+        return LinearPoint(self, float(value[0]), loss_gradient, state, w)
 
     def mean_row(self, dtype: type) -> Array:
         """Return the rows' mean, weighted by each output's costs."""

@@ -22,6 +22,9 @@ class NonsmoothObjective:
         self.smooth, self.lassos, self.lower, self.upper = smooth, lassos, lower, upper
         self.space, self.convexity = smooth.space, smooth.convexity
         self.is_convex = smooth.is_convex
+        self._is_bounded = (
+            lower.max(initial=-np.inf) > -np.inf or upper.min(initial=np.inf) < np.inf
+        )
         self._usual_lasso = lassos.max(initial=0)
         self._is_spared = lassos < self._usual_lasso  # such as intercepts
 
@@ -35,12 +38,16 @@ class NonsmoothObjective:
 
     def at(self, w: Array) -> NonsmoothPoint:
         """Evaluate the objective at the nearest weights within the bounds."""
-        return self.around(self.smooth.at(w.clip(self.lower, self.upper)))
+        return self.around(
+            self.smooth.at(w.clip(self.lower, self.upper) if self._is_bounded else w)
+        )
 
     def around(self, smooth: Any) -> NonsmoothPoint:
         """Add the L1 penalty to a point of the smooth part, which must lie within the bounds."""
         w = smooth.w
-        awake = np.flatnonzero(awake_weights(w, smooth.gradient, self._usual_lasso) | self._is_spared)
+        awake = np.flatnonzero(
+            awake_weights(w, smooth.gradient, self._usual_lasso) | self._is_spared
+        )
         some, slopes, lassos = w[awake], smooth.gradient[awake], self.lassos[awake]
         upwards = (slopes + np.where(some < 0, -lassos, lassos)).clip(max=0)
         downwards = (slopes + np.where(some > 0, lassos, -lassos)).clip(min=0)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from building import dataset, fit_arrays, workers_of
+from problems import CASES, objective
 from support import random_problem
 
 from hpcopt import load_model, model_files
@@ -98,3 +99,43 @@ def test_a_root_that_cannot_write_fails_on_all_ranks(workers):
     model = fit_sharded(*rows_for("plain"), LinearProblem(), workers).model
     with pytest.raises(OutputError, match="not written"):
         model.save_from(workers.comm, "/no such folder/model.h5")
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        *((name, "working-set") for name in ("lasso", "squared hinge lasso", "bounds")),
+        *((name, "dual-cd") for name in ("hinge", "bias", "one against the rest")),
+        *((name, "gram") for name in ("bias", "one against the rest")),
+    ],
+)
+def test_a_coordinate_method_keeps_the_model_sharded(workers, name, solver, monkeypatch):
+    for module in "gram", "working_set", "dual":
+        monkeypatch.setattr(f"hpcopt.linear.coordinate.{module}.Fallback", lambda first, _: first)
+    problem, classes = CASES[name]
+    x, y = random_problem(50, 120, 0.1)[0] * 3, np.arange(50.0) % classes
+    fit = fit_linear(dataset(x, y, workers), problem, SolverOptions(solver), may_shard=True)
+    model, alone = fit.model.whole(), fit_arrays(x, y, problem)[0]
+    assert fit.reason.converged and fit.model.ids.size < model.ids.size
+    found = objective(problem, x, y, model.coef_, model.intercepts)
+    assert found == pytest.approx(alone.progress.objective, rel=2e-6)
+
+
+def test_auto_does_not_copy_the_data_of_a_model_that_is_too_wide(workers, monkeypatch):
+    x, y = random_problem(50, 200, 0.1)
+    solvers = []
+    for columns in 200 * workers.comm.size, 200:
+        monkeypatch.setattr("hpcopt.linear.auto._COPIED_COLUMNS", columns)
+        solvers += [fit_arrays(x, y, LinearProblem("hinge"), workers=workers)[0].options.solver]
+    assert solvers == ["dual-cd", "multipliers"]
+
+
+@pytest.mark.parametrize("name", ["model.h5", "model.txt"])
+def test_the_root_deals_out_a_model_that_only_it_can_see(workers, tmp_path, name):
+    x, y = rows_for("plain")
+    model = fit_sharded(x, y, LinearProblem(), workers_of()).model
+    if workers.comm.is_root:  # Each rank has a folder of its own.
+        model.save(tmp_path / name)
+    shard = model_files.load_on_ranks(str(tmp_path / name), workers.comm)
+    assert shard.ids.size < model.ids.size
+    np.testing.assert_allclose(shard.whole().coef_, model.coef_, rtol=1e-9)
