@@ -1,10 +1,11 @@
-"""Gap Safe screening never rules out a weight that scikit-learn's optimum has."""
+"""Gap Safe screening never rules out a weight that a peer's optimum has."""
 
 import numpy as np
 import pytest
 from building import dataset, fit_arrays, workers_of
+from scipy.optimize import minimize
 from sklearn.linear_model import ElasticNet, LogisticRegression
-from sklearn.svm import LinearSVC
+from support import pointwise
 
 from hpcopt.linear.coordinate import working_set
 from hpcopt.linear.coordinate.screening import proved_zero
@@ -18,6 +19,24 @@ from hpcopt.optimize.stopping import StopRules
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 ROWS, COLUMNS = 60, 150
 EXACT = {"tol": 1e-12, "max_iter": 10**5}
+
+
+class SquaredHingeLasso:
+    """SciPy on the weights' positive and negative parts. LIBLINEAR does not get this exact."""
+
+    def fit(self, x, y):
+        both = np.hstack([x, -x])
+
+        def value_and_gradient(parts):
+            losses, slopes, _ = pointwise("squared-hinge", y, both @ parts)
+            return parts.sum() + 0.05 * losses.sum(), 1 + 0.05 * slopes @ both
+
+        start, bounds = np.zeros(2 * COLUMNS), [(0, None)] * 2 * COLUMNS
+        parts = minimize(value_and_gradient, start, jac=True, bounds=bounds, tol=1e-15).x
+        self.coef_ = parts[:COLUMNS] - parts[COLUMNS:]
+        return self
+
+
 CASES = {
     "lasso": (
         LinearProblem("squared", c=0.04, l1_ratio=1, intercept=True),
@@ -33,7 +52,7 @@ CASES = {
     ),
     "squared hinge": (
         LinearProblem("squared-hinge", c=0.05, l1_ratio=1),
-        LinearSVC("l1", C=0.05, fit_intercept=False, **EXACT),
+        SquaredHingeLasso(),
     ),
 }
 
@@ -43,7 +62,7 @@ def rows(seed):
     x = (rng.normal(size=(ROWS, COLUMNS)) + rng.normal(size=(ROWS, 1))) * rng.uniform(
         0.3, 1, COLUMNS
     )
-    return x, np.sign(x[:, :6] @ rng.normal(size=6) + rng.normal(0.3, 0.3, ROWS))
+    return x, np.sign(x[:, :6] @ rng.uniform(-0.3, 1, 6) + rng.normal(0.3, 0.3, ROWS))
 
 
 def screened_along_a_solve(x, y, problem):

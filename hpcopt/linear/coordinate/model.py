@@ -11,12 +11,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcopt.linear.coordinate import descent_kernels
+from hpcopt.linear.coordinate import descent_kernels, momentum_kernels
 from hpcopt.linear.coordinate.gathering import Lines
-from hpcopt.linear.coordinate.momentum import Iterate, Momentum
 from hpcopt.linear.direct.hessian import Arrowhead
 from hpcopt.linear.direct.quadratic import Quadratic
 from hpcopt.linear.objective.penalty import Penalty
@@ -26,6 +26,7 @@ Array = np.ndarray
 
 _MOST_EPOCHS = 500
 _WAKING = 0.06  # the chance that the weights at rest are visited after an epoch
+_STEPS = 3  # that momentum mixes; more hardly save an epoch
 _MOMENTUM_COST = 4  # entries for each row that take as long as a step of momentum
 _LEAST_CURVATURE = 1e-10  # of the largest, so that the margins follow from the slopes' changes
 _ROUNDING = 1e-6  # of a float32 sum
@@ -34,8 +35,34 @@ _SHARED_FROM = {True: 1 << 23, False: 1 << 20}  # entries, dense or not, that ta
 _RELAXATION = 1.4
 _DENSE_ENTRY, _SPARSE_ENTRY = 8, 40  # multiplications by BLAS that take as long as one
 _TABLE_ENTRY = 60  # the same, for an entry of the columns as a table
-_FACTORINGS = 16  # times the cube of the columns, as a direct solve tries one face after another
+_FACTORINGS = 8  # times the cube of the columns, as a direct solve tries one face after another
 _MOST_DIRECT = 1 << 24  # entries of the columns as a table
+
+
+class Iterate(NamedTuple):
+    """These are weights, with what their move from the model's centre has changed."""
+
+    w: Array
+    slope_changes: Array  # curvatures * (X @ move)
+    shift: float  # couplings @ move
+
+
+class _Steps:
+    """These are the differences between the last few iterates, field by field."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.tables = [np.empty((_STEPS, *np.shape(part)), np.result_type(part)) for part in start]
+        self.last, self.count = [*map(np.copy, start)], 0
+
+    def up_to(self, here: Iterate) -> list[Array]:
+        """Return the steps, of which the newest ends here for now."""
+        for table, now, before in zip(self.tables, here, self.last, strict=True):
+            np.subtract(now, before, out=table[self.count % _STEPS, ...])
+        return [table[: self.count + 1] for table in self.tables]
+
+    def end_at(self, here: Iterate) -> None:
+        self.up_to(here)
+        self.last, self.count = [*map(np.copy, here)], self.count + 1
 
 
 @dataclass(frozen=True)
@@ -89,7 +116,7 @@ class QuadraticModel:
         """Run epochs until the violations of all columns are within the tolerance."""
         here = self.start()
         violations = self.penalty.violations(self.centre, self.gradient)
-        momentum, spent, unaided = self._momentum(here), 0.0, 0.0
+        steps, spent, unaided = _Steps(here), 0.0, 0.0
         for _ in range(_MOST_EPOCHS):
             is_awake = violations >= -0.1 * violations.max()
             order = rng.permutation(np.flatnonzero(is_awake))
@@ -103,9 +130,9 @@ class QuadraticModel:
             spent, unaided = spent + entries, unaided + entries
             if spent >= self._direct_cost(order):
                 here, spent = self._solved(here, order), 0.0
-                momentum = self._momentum(here)
+                steps = _Steps(here)
             elif unaided >= _MOMENTUM_COST * self.curvatures.size:
-                here, unaided = momentum.carried_on(here), 0.0
+                here, unaided = self._carried_on(here, steps), 0.0
         return here
 
     def moves(self, end: Iterate) -> tuple[float, Array]:
@@ -130,10 +157,10 @@ class QuadraticModel:
                 here.w, slope_changes, violations,
             )  # fmt: skip
 
-        ends = np.cumsum(self._sizes[order])
         least = _SHARED_FROM[self.columns.indices is None] + 8 * self.curvatures.size
-        if self.threads.count == 1 or ends[-1:].sum() < least:
+        if self.threads.count == 1 or self._sizes[order].sum() < least:
             return here._replace(shift=run(order, 1.0, 1.0, here.slope_changes))
+        ends = np.cumsum(self._sizes[order])
         shares = np.split(order, [np.searchsorted(ends, ends[-1] // 2)])
         mine, theirs = views = here.slope_changes, here.slope_changes.copy()
         shifts = self.threads.map(lambda k: run(shares[k], 2.0, _RELAXATION, views[k]), range(2))
@@ -145,10 +172,16 @@ class QuadraticModel:
     def _sizes(self) -> Array:
         return self.columns.stops - self.columns.starts
 
-    def _momentum(self, start: Iterate) -> Momentum:
+    def _carried_on(self, here: Iterate, steps: _Steps) -> Iterate:
+        """Add momentum to an iterate, in place."""
         lasso, ridge, lower, upper = self.penalty
-        terms = self.gradient, self.couplings, lower, upper, lasso, ridge, self.curvatures
-        return Momentum((*self.columns, *terms), start)
+        shift = momentum_kernels.carry_on(
+            *self.columns, self.gradient, self.couplings, lower, upper, lasso, ridge,
+            self.curvatures, here.shift, here.w, here.slope_changes, *steps.up_to(here),
+        )  # fmt: skip
+        here = here._replace(shift=shift)
+        steps.end_at(here)
+        return here
 
     def _direct_cost(self, order: Array) -> float:
         """Return the time of a Hessian and a few factorisations, in entries that epochs visit."""
