@@ -96,10 +96,19 @@ def _train(
         job = job._replace(init=best.model)
 
     early_stopping = _early_stopping(options, problem, score)
+    require_memory = partial(backend.require_memory_for_solve, data.name, stated_memory(options))
     with solve_context(job, options, comm, early_stopping, _gap_sought(problem, rules)) as context:
         fit: Fit
         if isinstance(problem, NetworkProblem):
-            fit = fit_network(data, problem, solver_options, rules, context, may_shard=True)
+            fit = fit_network(
+                data,
+                problem,
+                solver_options,
+                rules,
+                context,
+                may_shard=True,
+                require_memory=require_memory,
+            )
         else:
             fit = fit_linear(
                 data,
@@ -110,9 +119,7 @@ def _train(
                 standard_errors=options.standard_errors,
                 summarize=True,
                 may_shard=True,
-                require_memory=partial(
-                    backend.require_memory_for_solve, data.name, stated_memory(options)
-                ),
+                require_memory=require_memory,
             )
         saved_at = save_model(fit, job.model_path, comm)
 

@@ -75,7 +75,7 @@ def fit_linear(
     facts: dict[str, Any] = {}
     if require_memory:
         facts["estimated_rss_bytes"] = require_memory(
-            solve_bytes(objective.partitions, choice.options)
+            solve_bytes(objective.partitions, choice.options, features.shape)
         )
     if standard_errors:
         require_few_weights(space, data.name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from hpcopt.backends.interface import Dataset
 from hpcopt.io.shape import Shape
 from hpcopt.networks.batches import BatchOptions
 from hpcopt.networks.inputs import Inputs
+from hpcopt.networks.memory import solve_bytes
 from hpcopt.networks.model import NetworkModel
 from hpcopt.networks.objective import NetworkObjective
 from hpcopt.networks.preconditioner import FirstLayer
@@ -48,10 +50,12 @@ def fit_network(
     *,
     label_map: LabelMap | None = None,
     may_shard: bool = False,
+    require_memory: Callable[[float], float] | None = None,
 ) -> Fit[NetworkModel]:
     """Fit a network to the rows that a back end has read. The data set is used up.
 
     With `may_shard`, each rank gets only its range of a wide first layer.
+    `require_memory` is told what the solve will add, and returns the estimate of the peak.
     """
     label_map = label_map or LabelMap.of(problem, data)
     context.require(label_map.identity(data.shape))
@@ -77,6 +81,9 @@ def fit_network(
         problem.penalty,
         FirstLayer(space, inputs.means, inverses=inputs.scales**-2),
     )
+    facts = {}
+    if require_memory:
+        facts["estimated_rss_bytes"] = require_memory(solve_bytes(objective, options))
 
     def model_at(point: Point) -> NetworkModel:
         ids, layers = inputs.to_layers(point.w)
@@ -100,7 +107,7 @@ def fit_network(
     )
     settings = _LINEAR_SETTINGS | problem.as_settings() | record_of(driver, progress)
     model = replace(model_at(point), settings=settings)
-    return Fit(model if may_shard else model.whole(), progress, reason, solver, options)
+    return Fit(model if may_shard else model.whole(), progress, reason, solver, options, facts)
 
 
 def _choose_options(

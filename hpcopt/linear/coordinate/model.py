@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,18 +51,23 @@ class _Steps:
     """These are the differences between the last few iterates, field by field."""
 
     def __init__(self, start: Iterate) -> None:
-        self.tables = [np.empty((_STEPS, *np.shape(part)), np.result_type(part)) for part in start]
-        self.last, self.count = [*map(np.copy, start)], 0
+        self.last, self.count = _copies(start), 0
+        self.tables = [np.empty((_STEPS, *part.shape), part.dtype) for part in self.last]
 
     def up_to(self, here: Iterate) -> list[Array]:
         """Return the steps, of which the newest ends here for now."""
-        for table, now, before in zip(self.tables, here, self.last, strict=True):
+        ends: tuple[Any, ...] = here
+        for table, now, before in zip(self.tables, ends, self.last, strict=True):
             np.subtract(now, before, out=table[self.count % _STEPS, ...])
         return [table[: self.count + 1] for table in self.tables]
 
     def end_at(self, here: Iterate) -> None:
         self.up_to(here)
-        self.last, self.count = [*map(np.copy, here)], self.count + 1
+        self.last, self.count = _copies(here), self.count + 1
+
+
+def _copies(iterate: Iterate) -> list[Array]:
+    return [np.array(part) for part in iterate]
 
 
 @dataclass(frozen=True)
