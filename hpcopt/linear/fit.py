@@ -34,6 +34,7 @@ from hpcopt.optimize.options import SolverOptions
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.solve import Fit, SolveContext, record_of, solve, start_measuring
 from hpcopt.optimize.stopping import StopReason, StopRules
+from hpcopt.parallel.shares import Share
 from hpcopt.parallel.space import Sharding
 from hpcopt.supervised.label_map import LabelMap
 
@@ -115,7 +116,7 @@ def pack(
         by_row=goes_by_row(options),
         plain=options.solver in SOLVERS and SOLVERS[options.solver].reads_entries,
         shares_values=shares_values,
-        forced=features.forced,
+        forced=features.forced[Share.of(data.workers.comm).run(len(features.forced))],
     )
     may_shard = sharding_for(options, features.problem) is not Sharding.WHOLE
     return features.applied_to(data).pack(packing, may_shard)

@@ -13,7 +13,7 @@ from hpcopt.backends.columns import Columns, is_dense
 from hpcopt.io.rows import Rows
 from hpcopt.io.shape import Shape
 from hpcopt.matrices import tile_kernels
-from hpcopt.matrices.column_index import ColumnIndex
+from hpcopt.matrices.column_index import ColumnIndex, distinct
 from hpcopt.matrices.csr import CsrMatrix
 from hpcopt.matrices.dense import DenseMatrix
 from hpcopt.matrices.extensions import Constant, WithConstant, for_outputs
@@ -44,7 +44,7 @@ class PackingOptions:
     by_row: bool = False
     plain: bool = False  # dense or CSR, in the order given, for a solver that makes few passes
     shares_values: bool = False  # with rows that stay in memory, as in cross-validation
-    forced: range = range(0)  # features that get a column even if no row has them
+    forced: range = range(0)  # features that get a column here even if no row has them
 
     @property
     def may_reorder(self) -> bool:
@@ -53,7 +53,8 @@ class PackingOptions:
 
     def ids(self, in_use: np.ndarray) -> np.ndarray:
         if self.forced:
-            in_use = np.arange(self.forced.start, self.forced.stop, dtype=np.uint32)
+            forced = np.arange(self.forced.start, self.forced.stop, dtype=np.uint32)
+            in_use = distinct(np.append(in_use, forced))
         return np.append(in_use, np.uint32(self.constant.id)) if self.constant else in_use
 
     def packer(self, columns: Columns, shape: Shape) -> LinearPacker:

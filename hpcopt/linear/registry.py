@@ -131,8 +131,6 @@ def sharding_for(options: SolverOptions, problem: LinearProblem) -> Sharding:
     """Return how the solver wants a wide model's vectors spread over the ranks."""
     if options.solver == "auto":
         return Sharding.OWNED
-    if options.staleness is not None:  # The parameter server has all the weights.
-        return Sharding.WHOLE
     solver = SOLVERS[options.solver]
     is_projected = problem.is_nonsmooth and solver.sharding is not Sharding.WHOLE
     return Sharding.OWNED if is_projected else solver.sharding

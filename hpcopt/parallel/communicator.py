@@ -24,7 +24,7 @@ T = TypeVar("T")
 # Open MPI counts elements in 32 bits, so longer messages travel in chunks.
 MESSAGE_LIMIT = 1 << 27
 _LONGEST_HEAD = 1 << 20  # bytes; mpi4py copies an object that it sends, so longer ones go apart
-_POINT_TO_POINT, _OBJECT = 1, 2  # tags; `exchange` has 0
+_POINT_TO_POINT, _OBJECT, _CHANNELS = 1, 2, 3  # tags; `exchange` has 0
 _SPARSE_BELOW = 0.25  # the share of all ranks that one has anything for, on average
 _SAMPLES_PER_RANK = 512  # The fullest of 4,096 ranges is then about a sixth over the mean.
 
@@ -48,7 +48,7 @@ class Counters:
 class Communicator:
     """This wraps an mpi4py communicator, or None for one process.
 
-    Every method is collective, except `send`, `receive` and `has_message`.
+    Every method is collective, except those that name a peer.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -217,9 +217,18 @@ class Communicator:
         for chunk in _chunks(array):
             self.mpi.Recv(chunk, peer, _POINT_TO_POINT)
 
-    def has_message(self, peer: int) -> bool:
-        """Return whether that rank has begun to `send` something here."""
-        return self.mpi.Iprobe(peer, _POINT_TO_POINT)
+    def post(self, array: np.ndarray, peer: int, channel: int) -> list[Any]:
+        """Begin to send an array, even an empty one, and return MPI's requests for that."""
+        chunks = _chunks(array) or [array]
+        return [self.mpi.Isend(chunk, peer, _CHANNELS + channel) for chunk in chunks]
+
+    def has_post(self, peer: int, channel: int) -> bool:
+        return self.mpi.Iprobe(peer, _CHANNELS + channel)
+
+    def take_post(self, array: np.ndarray, peer: int, channel: int) -> None:
+        """Fill a contiguous array with what one rank has posted."""
+        for chunk in _chunks(array) or [array]:
+            self.mpi.Recv(chunk, peer, _CHANNELS + channel)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -1,72 +1,113 @@
-"""This is a parameter server with bounded staleness. Rank 0 serves between its own steps."""
+"""This is a parameter server with bounded staleness, which the ranks run between their own steps.
+
+A server adds up the moves of the weights that it holds. It sends those out whenever the slowest
+rank has ended another round, so a rank waits only if it is too far ahead (Dai et al. 2015).
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcopt.parallel.communicator import Communicator
 
 Array = np.ndarray
+_MOVE, _WEIGHTS = range(2)  # the channels of the two kinds of message
+
+
+class Servers(NamedTuple):
+    """This says which rank serves each entry of this rank's vector."""
+
+    parts: dict[int, slice]  # of the vector, by their servers
+    lent: dict[int, Any]  # If this rank is a server: the places in its part that each rank has.
+
+    @staticmethod
+    def of_root(comm: Communicator) -> Servers:
+        """Return the arrangement in which the root serves whole vectors."""
+        return Servers(
+            {0: slice(None)}, dict.fromkeys(range(comm.size * comm.is_root), slice(None))
+        )
+
+
+class Move(NamedTuple):
+    """A move adds a vector to a rank's weights, and a multiple of all weights to themselves."""
+
+    added: Array
+    factor: float = 0.0
 
 
 def run_stale_synchronous(
-    comm: Communicator, w: Array, rounds: int, staleness: int, move: Callable[[Array, int], Array]
+    comm: Communicator,
+    servers: Servers,
+    w: Array,
+    rounds: int,
+    staleness: int,
+    move: Callable[[Array, int], Move],
 ) -> Array:
-    """Return the server's weights after every rank has added `move(w, t)` in each round t.
+    """Return the weights after every one of several ranks has made `move(w, t)` in each round t.
 
     The weights that a rank sees in round t hold every rank's moves from before round t - staleness.
     """
-    w = w.copy()
-    counters = comm.counters
-    computing = 0.0
+    rank = _Rank(comm, servers, w.copy())
+    for number in range(rounds):
+        rank.wait_for(number - staleness)
+        added, factor = move(rank.w, number)
+        for server, part in servers.parts.items():
+            rank.post(np.append(added[part], factor), server, _MOVE)
+    rank.wait_for(rounds)
+    for request in rank.requests:
+        request.Wait()
+    comm.counters.rounds += rounds
+    comm.counters.reductions += rounds
+    comm.counters.broadcasts += rounds
+    return rank.w
 
-    def timed_move(number: int) -> Array:
-        nonlocal computing
+
+class _Rank:
+    """This is one rank's copy of the weights, with the part that it serves."""
+
+    def __init__(self, comm: Communicator, servers: Servers, w: Array) -> None:
+        self.comm, self.servers, self.w = comm, servers, w
+        self.clocks = dict.fromkeys(servers.parts, 0)  # the rounds that each part of `w` holds
+        self.done = dict.fromkeys(servers.lent, 0)  # the rounds whose moves have come, by rank
+        self.published = w[servers.parts.get(comm.rank, slice(0))].copy()
+        self.served = self.published.copy()
+        self.requests: list[Any] = []
+
+    def wait_for(self, rounds: int) -> None:
+        """Serve and take in what has arrived, until all of `w` holds so many rounds."""
         start = time.perf_counter()
-        change = move(w, number)
-        computing += time.perf_counter() - start
-        return change
+        while True:
+            self._serve()
+            for server, part in self.servers.parts.items():
+                while self.comm.has_post(server, _WEIGHTS):
+                    self.comm.take_post(self.w[part], server, _WEIGHTS)
+                    self.clocks[server] += 1
+            if min(self.clocks.values()) >= rounds:
+                break
+            time.sleep(0)  # Give way, where ranks outnumber cores.
+        self.requests = [request for request in self.requests if not request.Test()]
+        self.comm.counters.seconds += time.perf_counter() - start
 
-    start = time.perf_counter()
-    if comm.is_root:
-        _serve(comm, w, rounds, staleness, timed_move)
-    else:
-        for number in range(rounds):
-            comm.send(timed_move(number), 0)
-            comm.receive(w, 0)
-    counters.rounds += rounds
-    counters.reductions += rounds
-    counters.broadcasts += rounds
-    counters.bytes += rounds * w.nbytes * (comm.size - 1 if comm.is_root else 1)
-    counters.seconds += time.perf_counter() - start - computing
-    return w
+    def post(self, array: Array, peer: int, channel: int) -> None:
+        self.requests += self.comm.post(array, peer, channel)
+        self.comm.counters.bytes += array.nbytes * (peer != self.comm.rank)
 
+    def _serve(self) -> None:
+        for rank, places in self.servers.lent.items():
+            while self.comm.has_post(rank, _MOVE):
+                message = np.empty(self.served[places].size + 1)
+                self.comm.take_post(message, rank, _MOVE)
+                self.served[places] += message[:-1]
+                self.served += message[-1] * self.published
+                before, self.done[rank] = min(self.done.values()), self.done[rank] + 1
+                if min(self.done.values()) > before:
+                    self._publish()
 
-def _serve(
-    comm: Communicator, w: Array, rounds: int, staleness: int, move: Callable[[int], Array]
-) -> None:
-    """Add the ranks' moves to `w`, and answer each rank once the slowest is near enough."""
-    done = [0] * comm.size  # rounds, by rank
-    waiting: set[int] = set()  # the ranks that have sent a move and have no answer yet
-    change = np.empty_like(w)
-
-    def may_go_on(rank: int) -> bool:
-        return min(done) >= (rounds if done[rank] == rounds else done[rank] - staleness)
-
-    while min(done) < rounds:
-        for rank in range(1, comm.size):
-            if comm.has_message(rank):
-                comm.receive(change, rank)
-                w += change
-                done[rank] += 1
-                waiting.add(rank)
-        if done[0] < rounds and may_go_on(0) and not any(map(may_go_on, waiting)):
-            w += move(done[0])
-            done[0] += 1
-        for rank in list(filter(may_go_on, waiting)):
-            comm.send(w, rank)
-            waiting.remove(rank)
-        time.sleep(0)  # Give way, where ranks outnumber cores.
+    def _publish(self) -> None:
+        self.published = self.served.copy()
+        for rank, places in self.servers.lent.items():
+            self.post(self.published[places], rank, _WEIGHTS)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcopt.parallel.communicator import Communicator
 from hpcopt.parallel.ranges import Ranges
+from hpcopt.parallel.server import Servers
 from hpcopt.parallel.threads import Workers, arithmetic
 
 Array = np.ndarray
@@ -62,6 +63,11 @@ class Space:
     @property
     def runs(self) -> list[slice]:
         return [slice(0, self.width)]
+
+    @property
+    def servers(self) -> Servers:
+        """Return which rank serves each entry, if the ranks are to act as a parameter server."""
+        return Servers.of_root(self.comm)
 
     def zeros(self, dtype: type = np.float64) -> Array:
         return np.zeros(self.size, dtype)

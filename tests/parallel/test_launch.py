@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 import hpcopt
 from hpcopt.parallel import communicator
-from hpcopt.parallel.server import run_stale_synchronous
+from hpcopt.parallel.server import Move, Servers, run_stale_synchronous
 
 class Watched:
     def __init__(self, mpi):
@@ -36,7 +36,8 @@ assert comm.gather(items[comm.rank]) == items
 assert comm.broadcast(items if comm.is_root else None) == items
 assert comm.scatter(items if comm.is_root else None) == items[comm.rank]
 assert list(comm.in_rank_order(items[comm.rank])) == (items if comm.is_root else [])
-w = run_stale_synchronous(comm, np.zeros(1000), 4, 1, lambda w, _: np.arange(1000.0))
+move = lambda w, _: Move(np.arange(1000.0))
+w = run_stale_synchronous(comm, Servers.of_root(comm), np.zeros(1000), 4, 1, move)
 assert np.array_equal(w, 4 * comm.size * np.arange(1000.0))
 found = hpcopt.minimize(lambda w: ((w - 3) @ (w - 3), 2 * (w - 3)), np.zeros(1000), comm=world)
 assert np.allclose(found.x, 3)

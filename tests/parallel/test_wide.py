@@ -134,14 +134,6 @@ def test_ranks_write_and_read_a_wide_model_in_liblinears_format():
     assert "truncated" in refusal("predict", data, "cut.txt", ranks=2)
 
 
-def test_sharded_sgd_takes_the_steps_of_the_parameter_server_without_staleness():
-    _, data = wide_rows()
-    options = "--solver", "sgd", "--max-iter", 2, "--intercept", "--threads", 1, data
-    sharded, whole = (train(*options, *more, ranks=2) for more in ([], ["--staleness", 0]))
-    assert sharded["comm_bytes"] < whole["comm_bytes"]
-    assert sharded["objective"] == pytest.approx(whole["objective"], rel=1e-2)
-
-
 @pytest.mark.parametrize(("users", "items"), [(NARROW + 500, 300), (300, NARROW + 500)])
 @pytest.mark.parametrize("kind", ["--implicit", "--biases"])
 def test_ranks_list_what_one_process_does_from_a_wide_factorisation(users, items, kind):

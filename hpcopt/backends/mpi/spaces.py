@@ -9,6 +9,7 @@ import numpy as np
 from hpcopt.backends.columns import Columns
 from hpcopt.matrices import packing_kernels
 from hpcopt.parallel.ranges import Lookup, Ranges
+from hpcopt.parallel.server import Servers
 from hpcopt.parallel.space import ReorderedSpace, Sharding, Space
 from hpcopt.parallel.threads import Workers
 
@@ -98,6 +99,14 @@ class OverlappingSpace(ShardedSpace):
         counts = 1 + np.bincount(lent, minlength=self.own.stop - self.own.start)
         self.comm.counters.broadcasts -= 1  # A byte or two for each column is no vector round.
         return self._from_owners(counts.astype(np.min_scalar_type(self.comm.size))).astype(np.int64)
+
+    @property
+    def servers(self) -> Servers:
+        sent, received = self.routes.to_owners[:2]
+        ranks, own = range(self.comm.size), self.comm.rank
+        parts = {rank: sent.of_rank(rank) for rank in ranks} | {own: self.own}
+        lent = {rank: self.routes.lent[received.of_rank(rank)] for rank in ranks}
+        return Servers(parts, {**lent, own: slice(None)})
 
     def partial_dots(self, *pairs: tuple[Array, Array]) -> Array:
         parts = [np.atleast_1d(a[..., self.own] @ b[self.own]) for a, b in pairs]

@@ -3,8 +3,8 @@
     w = (w - rate * rows * mean gradient of the batch's losses) / (1 + rate * ridge)
 
 Each partition takes `local_steps` steps, and then the moves are averaged; with one step, that is
-the same as averaging the gradients. With a `staleness`, rank 0 is a parameter server, and a rank
-may run that many rounds ahead of the slowest.
+the same as averaging the gradients. With a `staleness`, the moves go to a parameter server, and a
+rank may run that many rounds ahead of the slowest.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 import operator
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from hpcopt.optimize.method import MethodContext
 from hpcopt.optimize.protocols import Point
 from hpcopt.optimize.state import checkpointed
 from hpcopt.optimize.stopping import Diverged
-from hpcopt.parallel.server import run_stale_synchronous
+from hpcopt.parallel.server import Move, run_stale_synchronous
 from hpcopt.parallel.tasks import RowCache, Sum
 
 Array = np.ndarray
@@ -69,20 +69,22 @@ class Sgd:
         free = np.empty(0, np.intp) if objective.free is None else objective.free
         steps = _Steps(self.batch, rate, objective.ridge, free, self.rows)
 
-        def own_move(w: Array, round_number: int) -> Any:
+        def own_move(w: Array, round_number: int) -> Move:
             moves = space.threads.map(
                 lambda local: _move(local, shares, round_number, steps, w), objective.own_locals()
             )
             added, (kept, share) = reduce(operator.add, moves)
-            return added + (kept - share) * w
+            return Move(np.asarray(added), kept - share)
 
         w, passes = state.point.w, objective.passes
-        if staleness is None:
+        if staleness is None or space.comm.size == 1:
             for round_number in range(self.rounds):
                 added, (kept, _) = objective.sum_local(_move, shares, round_number, steps, w)
                 w = kept * w + added
         else:
-            w = run_stale_synchronous(space.comm, w, self.rounds, staleness, own_move)
+            w = run_stale_synchronous(
+                space.comm, space.servers, w, self.rounds, staleness, own_move
+            )
         objective.passes = passes + 1
         point = objective.at(w)
         is_steep = objective.loss.link == "log" and not self.options.step_size

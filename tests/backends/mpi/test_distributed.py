@@ -19,7 +19,7 @@ from hpcopt.linear.problem import LinearProblem
 from hpcopt.optimize.checkpoints.checkpointer import Checkpointer
 from hpcopt.optimize.stopping import StopRules
 from hpcopt.parallel import communicator
-from hpcopt.parallel.server import run_stale_synchronous
+from hpcopt.parallel.server import Move, Servers, run_stale_synchronous
 from hpcopt.supervised.metrics import Scored, ranking_areas
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -142,9 +142,11 @@ def test_the_parameter_server_applies_every_move_and_bounds_the_staleness(worker
     def move(counts, turn):
         time.sleep(0.01 * (comm.rank == 1))
         lags.append(turn - counts.min())
-        return np.eye(comm.size)[comm.rank]
+        return Move(np.eye(comm.size)[comm.rank])
 
-    final = run_stale_synchronous(comm, np.zeros(comm.size), 8, staleness, move)
+    final = run_stale_synchronous(
+        comm, Servers.of_root(comm), np.zeros(comm.size), 8, staleness, move
+    )
     assert final.tolist() == [8] * comm.size
     assert max(comm.gather(max(lags))) <= staleness
 

@@ -139,3 +139,17 @@ def test_the_root_deals_out_a_model_that_only_it_can_see(workers, tmp_path, name
     shard = model_files.load_on_ranks(str(tmp_path / name), workers.comm)
     assert shard.ids.size < model.ids.size
     np.testing.assert_allclose(shard.whole().coef_, model.coef_, rtol=1e-9)
+
+
+def test_sharded_sgd_takes_the_steps_of_whole_vectors_with_or_without_servers(workers, monkeypatch):
+    def fit(**options):
+        given = PROBLEMS["classes"], SolverOptions("sgd", **options), StopRules(max_iter=3)
+        return fit_linear(dataset(*rows_for("plain"), workers), *given, may_shard=True)
+
+    plain, served, stale = fit(), fit(staleness=0), fit(staleness=2)
+    monkeypatch.setattr("hpcopt.parallel.shares.NARROW", 1000)
+    whole, whole_stale = fit(), fit(staleness=2)
+    for sharded in plain, served:
+        np.testing.assert_allclose(sharded.model.whole().coef_, whole.model.coef_, atol=1e-12)
+    assert max(plain.model.ids.size, stale.model.ids.size) < whole.model.ids.size
+    assert stale.progress.objective == pytest.approx(whole_stale.progress.objective, rel=0.1)
