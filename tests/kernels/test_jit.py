@@ -87,5 +87,6 @@ def test_after_doctor_has_compiled_a_run_on_other_data_compiles_nothing(tmp_path
     command("doctor", "--compile", "dense", env=env)
     compiled = set(tmp_path.glob("cache/**/*"))
     command("generate", "dense", "other.h5", "--scale", 0.08, "--seed", 1)
-    assert train("--intercept", "-c", 3, "other.h5", env=env)["converged"]
+    for c in 3, 30:  # They take different solvers.
+        assert train("--intercept", "-c", c, "other.h5", env=env)["converged"]
     assert compiled and set(tmp_path.glob("cache/**/*")) == compiled

@@ -24,12 +24,14 @@ RUNS = {
         "generate clicks clicks.h5 --scale 0.15",
         f"{_TRAIN} --intercept clicks.h5 model.h5",
         "generate text text.h5 --scale 0.04",
+        f"{_TRAIN} text.h5 model.h5",
         f"{_TRAIN} --l1-ratio 1 text.h5 model.h5",
         f"{_TRAIN} --loss squared-hinge text.h5 model.h5",
     ],
     "dense": [
         "generate dense dense.h5 --scale 0.05",
         f"{_TRAIN} --intercept --test dense.h5 dense.h5 model.h5",
+        f"{_TRAIN} --intercept -c 100 dense.h5 model.h5",
         f"{_TRAIN} --loss squared --l1-ratio 0.5 dense.h5 model.h5",
     ],
     "tables": [
