@@ -36,7 +36,6 @@ _FEW_COLUMNS = 128  # for which a sampled Hessian takes less than a pass over ta
 _FEW_ROWS = 400
 _SHORT_ROW = 40  # entries, whose products with each other take about ten passes
 _LONG_ROW = 64  # entries, which take longer than the logarithms of a dual logistic step
-_MOST_STIFFNESS = 4.0  # at which those steps beat L-BFGS
 _FACTORING_PER_ENTRY = 1000  # multiplications by BLAS, which also take about ten passes
 _HESSIAN_ENTRIES = 1 << 25
 # The most on all ranks together, if each must hold a copy of the data.
@@ -98,6 +97,10 @@ class Facts:
         length = features.shape.features if problem.standardize else squares / rows
         cost = np.max(features.label_map.cost) * problem.pointwise_loss.most_curvature
         return float(cost * length / problem.penalty)
+
+    def needs_few_epochs(self, most_stiffness: float) -> bool:
+        """Return whether a dual method beats L-BFGS. Across hosts, its copies cost too much."""
+        return self.is_on_one_host and self.stiffness <= most_stiffness
 
     @property
     def suits_duals(self) -> bool:
@@ -188,7 +191,7 @@ RULES = [
     ),
     Rule(
         "dual-cd",
-        lambda fit: fit.is_large and fit.is_dense and fit.suits_duals and fit.stiffness <= 1,
+        lambda fit: fit.is_large and fit.is_dense and fit.suits_duals and fit.needs_few_epochs(1),
         "the penalty is so strong that a few epochs will do",
     ),
     Rule(
@@ -202,7 +205,7 @@ RULES = [
             fit.has_few_rows
             and (fit.is_large or fit.is_sizeable_and_sparse)
             and fit.suits_duals
-            and (fit.loss != "logistic" or (fit.has_long_rows and fit.stiffness <= _MOST_STIFFNESS))
+            and (fit.loss != "logistic" or (fit.has_long_rows and fit.needs_few_epochs(4)))
         ),
         "there are fewer rows than columns",
     ),

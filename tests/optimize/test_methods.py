@@ -70,7 +70,7 @@ def test_with_exact_searches_a_quadratic_takes_as_many_iterations_as_it_has_colu
     assert fit.progress.iteration <= 6
 
 
-@pytest.mark.parametrize("solver", ["auto", "tron", "newton"])
+@pytest.mark.parametrize("solver", ["mixed-lbfgs", "tron", "newton"])
 @pytest.mark.parametrize(("name", "scale"), [("text", 0.04), ("clicks", 0.15), ("dense", 0.02)])
 def test_float32_inner_iterations_end_with_a_float64_proof(name, scale, solver):
     x, y = getattr(workloads, name)(scale)
@@ -82,6 +82,16 @@ def test_float32_inner_iterations_end_with_a_float64_proof(name, scale, solver):
     assert gradient @ gradient / 2 <= 1.001e-11 * value
     assert fit.progress.objective == pytest.approx(value, rel=1e-12)
     assert never_rises(trace)
+
+
+@pytest.mark.parametrize(("name", "scale"), [("text", 0.04), ("dense", 0.02)])
+def test_the_float32_epochs_of_the_logistic_dual_end_with_a_float64_proof(name, scale):
+    x, y = getattr(workloads, name)(scale)
+    fit, _ = fit_arrays(x, y, LinearProblem(), StopRules(1e-11), workers=workers_of(threads=2))
+    value, gradient = value_and_gradient(x, y, fit.model.coef_[0])
+    assert fit.options.solver == "dual-cd" and fit.reason.converged
+    assert gradient @ gradient / 2 <= 1.001e-11 * value
+    assert fit.progress.objective == pytest.approx(value, rel=1e-12)
 
 
 @pytest.mark.parametrize("size", [1e-30, 1e25])
