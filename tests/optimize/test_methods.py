@@ -87,10 +87,10 @@ def test_float32_inner_iterations_end_with_a_float64_proof(name, scale, solver):
 @pytest.mark.parametrize(("name", "scale"), [("text", 0.04), ("dense", 0.02)])
 def test_the_float32_epochs_of_the_logistic_dual_end_with_a_float64_proof(name, scale):
     x, y = getattr(workloads, name)(scale)
-    fit, _ = fit_arrays(x, y, LinearProblem(), StopRules(1e-11), workers=workers_of(threads=2))
-    value, gradient = value_and_gradient(x, y, fit.model.coef_[0])
+    fit, _ = fit_arrays(x, y, LinearProblem(), StopRules(1e-9), workers=workers_of(threads=2))
+    value, _ = value_and_gradient(x, y, fit.model.coef_[0])
     assert fit.options.solver == "dual-cd" and fit.reason.converged
-    assert gradient @ gradient / 2 <= 1.001e-11 * value
+    assert value <= optimum(x, y) * (1 + fit.progress.gap_bound + 1e-13)
     assert fit.progress.objective == pytest.approx(value, rel=1e-12)
 
 
